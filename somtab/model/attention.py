@@ -1,0 +1,49 @@
+"""Multi-head cross-attention, split so that keys and values can be kept and used again."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from somtab.model.layers import Linear
+
+
+class KeysValues(NamedTuple):
+    """A set of tokens in the form in which attention reads it."""
+
+    keys_GHLP: Tensor
+    values_GHLP: Tensor
+
+
+class Attention(nn.Module):
+    """MHA(queries, sources, sources). The callers normalise both."""
+
+    def __init__(self, width: int, heads: int, gain: float) -> None:
+        super().__init__()
+        self.heads = heads
+        self.query = Linear(width, width)
+        self.key = Linear(width, width, bias=False)  # The softmax would cancel a bias.
+        self.value = Linear(width, width)
+        self.out = Linear(width, width)
+        # With keys like queries, and an output that undoes the values, a token starts by copying
+        # from those that resemble it. Labels then reach the queries from the first step on.
+        with torch.no_grad():
+            self.key.weight.copy_(self.query.weight)
+            self.out.weight.copy_(gain * self.value.weight.T)
+
+    def split_heads(self, tokens_GLF: Tensor) -> Tensor:
+        """View [G, L, H x P] as [G, H, L, P]."""
+        return tokens_GLF.unflatten(-1, (self.heads, -1)).transpose(-2, -3)
+
+    def project(self, sources_GLF: Tensor) -> KeysValues:
+        """Turn normalised tokens into keys and values."""
+        keys_GLF, values_GLF = self.key(sources_GLF), self.value(sources_GLF)
+        return KeysValues(self.split_heads(keys_GLF), self.split_heads(values_GLF))
+
+    def forward(self, queries_GLF: Tensor, sources: KeysValues, plus: Tensor) -> Tensor:
+        """Return `plus` + what the normalised queries read from `sources`."""
+        queries_GHLP = self.split_heads(self.query(queries_GLF))
+        queries_GHLP = queries_GHLP.expand(len(sources.keys_GHLP), -1, -1, -1)
+        read_GHLP = functional.scaled_dot_product_attention(queries_GHLP, *sources)
+        return self.out(read_GHLP.transpose(1, 2).flatten(2), plus=plus)

@@ -1,0 +1,137 @@
+"""The model folder: `config.json` and `model.safetensors`. Nothing in it can run code.
+
+torch is imported only by the functions that touch weights, so that metadata is quick to read.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from pydantic import ValidationError
+
+from somtab.config.model import ModelConfig
+from somtab.errors import InputError
+from somtab.storage.atomic import atomic_write
+
+if TYPE_CHECKING:
+    from somtab.model.network import SOMTab
+
+FORMAT = "somtab-model"
+FORMAT_VERSION = 1
+CONFIG_FILE = "config.json"
+WEIGHTS_FILE = "model.safetensors"
+_FIELDS = {"format_version": int, "architecture": dict, "weights_sha256": str, "metadata": dict}
+
+
+def save_model(model: SOMTab, folder: Path, metadata: dict[str, Any]) -> None:
+    """Write `model` in float32, with JSON-able `metadata`.
+
+    Each file is replaced atomically, and the config, which holds the weights' checksum, comes
+    last. So an interrupted save is never taken for a model.
+    """
+    import safetensors.torch
+
+    tensors = {name: t.detach().float().cpu().contiguous() for name, t in model.state_dict().items()}
+    weights = safetensors.torch.save(tensors)
+    document = {
+        "format": FORMAT,
+        "format_version": FORMAT_VERSION,
+        "architecture": model.config.model_dump(mode="json"),
+        "parameters": sum(parameter.numel() for parameter in model.parameters()),
+        "weights_sha256": hashlib.sha256(weights).hexdigest(),
+        "metadata": metadata,
+    }
+    text = json.dumps(document, indent=2) + "\n"
+    folder = Path(folder)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot make the model folder {folder}: {error.strerror}.") from error
+    atomic_write(folder / WEIGHTS_FILE, weights)
+    atomic_write(folder / CONFIG_FILE, text.encode())
+
+
+def load_model(folder: Path) -> SOMTab:
+    """Load a model folder onto the CPU, in evaluation mode."""
+    import safetensors.torch
+    import torch
+
+    from somtab.model.network import SOMTab
+
+    folder = Path(folder)
+    document = read_document(folder)
+    config = _architecture(folder, document)
+    weights = _read(folder, WEIGHTS_FILE)
+    if hashlib.sha256(weights).hexdigest() != document["weights_sha256"]:
+        raise _damaged(folder, f"{WEIGHTS_FILE} does not match its checksum")
+    with torch.random.fork_rng(devices=[]):  # Loading must not move the caller's random state.
+        model = SOMTab(config)
+    try:
+        model.load_state_dict(safetensors.torch.load(weights))
+    except (RuntimeError, safetensors.SafetensorError) as error:
+        raise _damaged(folder, f"the weights do not fit the sizes in {CONFIG_FILE}") from error
+    return model.eval()
+
+
+def read_metadata(folder: Path) -> dict[str, Any]:
+    """The metadata that the model was saved with."""
+    return dict(read_document(folder)["metadata"])
+
+
+def read_architecture(folder: Path) -> ModelConfig:
+    """The sizes of the saved model."""
+    return _architecture(Path(folder), read_document(folder))
+
+
+def read_document(folder: Path) -> dict[str, Any]:
+    """All of `config.json`, once it is known to be of a version that this code reads."""
+    folder = Path(folder)
+    data = _read(folder, CONFIG_FILE)
+    try:
+        document = json.loads(data)
+    except ValueError as error:
+        raise _damaged(folder, f"{CONFIG_FILE} is not valid JSON") from error
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise InputError(f"{folder} is not a somtab model: its {CONFIG_FILE} is another tool's.")
+    version = document.get("format_version")
+    if isinstance(version, int) and version > FORMAT_VERSION:
+        raise InputError(
+            f"the model in {folder} has format version {version}, and this somtab reads up to "
+            f"{FORMAT_VERSION}. Upgrade somtab."
+        )
+    for field, kind in _FIELDS.items():
+        if not isinstance(document.get(field), kind):
+            raise _damaged(folder, f"{CONFIG_FILE} has no valid '{field}'")
+    return document
+
+
+def _architecture(folder: Path, document: dict[str, Any]) -> ModelConfig:
+    try:
+        return ModelConfig.model_validate(document["architecture"])
+    except ValidationError as error:
+        problem = error.errors()[0]
+        key = ".".join(map(str, ["architecture", *problem["loc"]]))
+        if problem["type"] == "extra_forbidden":
+            raise InputError(f"the model in {folder} uses '{key}', which this somtab lacks. Upgrade somtab.") from error
+        raise _damaged(folder, f"{key}: {problem['msg']}") from error
+
+
+def _read(folder: Path, name: str) -> bytes:
+    if not folder.is_dir():
+        what = "is a file" if folder.exists() else "does not exist"
+        raise InputError(f"{folder} {what}. A model is a folder with {CONFIG_FILE} and {WEIGHTS_FILE}.")
+    try:
+        return (folder / name).read_bytes()
+    except FileNotFoundError as error:
+        inner = folder / "model"
+        hint = f"Did you mean {inner}?" if (inner / name).exists() else "Give a whole model folder."
+        raise InputError(f"{folder} has no {name}. {hint}") from error
+    except OSError as error:
+        raise InputError(f"cannot read {folder / name}: {error.strerror}.") from error
+
+
+def _damaged(folder: Path, fault: str) -> InputError:
+    return InputError(f"the model in {folder} is damaged: {fault}. Copy or download it again.")

@@ -1,0 +1,81 @@
+"""The sample-level encoder (Appendix A.3): the cells of a row become one vector.
+
+The queries of its set read are the same for every row. So the key projection folds into them, and
+the value projection is applied after the pooling, to a few slots instead of to every cell.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from somtab.config.model import ModelConfig
+from somtab.model.layers import branch_gain
+from somtab.model.set_order import SEED_SIZE, MambaBlock, SetRead
+
+
+class Pool(NamedTuple):
+    """A softmax-weighted mean over some of a row's tokens, which can be merged with another."""
+
+    mean_RKHP: Tensor
+    log_weight_RKH1: Tensor
+
+    def merge(self, other: "Pool") -> "Pool":
+        """The pool over the tokens of both."""
+        share_RKH1 = (other.log_weight_RKH1 - self.log_weight_RKH1).sigmoid()
+        return Pool(
+            torch.lerp(self.mean_RKHP, other.mean_RKHP, share_RKH1),
+            torch.logaddexp(self.log_weight_RKH1, other.log_weight_RKH1),
+        )
+
+
+class SampleEncoder(nn.Module):
+    """A set read over a row's cells and the row tokens, then Mamba-2 blocks over the slots."""
+
+    def __init__(self, config: ModelConfig) -> None:
+        super().__init__()
+        gain = branch_gain(config.sample_blocks + 1)
+        self.row_tokens = nn.Parameter(SEED_SIZE * torch.randn(config.row_tokens, config.width))
+        self.read = SetRead(config, config.sample_slots, gain)
+        self.blocks = nn.ModuleList(MambaBlock(config, config.width, gain) for _ in range(config.sample_blocks))
+
+    def probes(self) -> Tensor:
+        """Return [H, K, E]: vectors whose product with a normalised token is its score."""
+        attention = self.read.attention
+        queries_HKP = attention.split_heads(attention.query(self.read.seed_norm(self.read.seeds())))
+        keys_HPE = attention.key.weight.unflatten(0, (attention.heads, -1))
+        return queries_HKP @ keys_HPE * queries_HKP.shape[-1] ** -0.5
+
+    def pool(self, probes_HKE: Tensor, tokens_MRE: Tensor, padded_MR: Tensor | None = None) -> Pool:
+        """Pool some tokens of each row. Scores and the result are at least float32."""
+        heads, slots, width = probes_HKE.shape
+        exact = torch.promote_types(tokens_MRE.dtype, torch.float32)
+        tokens_MRE = self.read.token_norm(tokens_MRE)
+        scores_MRF = (tokens_MRE @ probes_HKE.flatten(0, 1).T).to(exact)
+        if padded_MR is not None:
+            # Finite, so that a row with only padding here gets a weight of zero rather than NaN.
+            scores_MRF = scores_MRF.masked_fill(padded_MR.unsqueeze(-1), -1e30)
+        peak_RF = scores_MRF.detach().amax(0)
+        weights_MRF = (scores_MRF - peak_RF).exp()
+        total_RF = weights_MRF.sum(0)
+        sums_RFE = weights_MRF.to(tokens_MRE.dtype).permute(1, 2, 0) @ tokens_MRE.transpose(0, 1)
+        values_HPE = self.read.attention.value.weight.view(heads, -1, width)
+        sums_RKHP = torch.einsum("rhke,hpe->rkhp", sums_RFE.unflatten(1, (heads, slots)), values_HPE)
+
+        def by_slot(numbers_RF: Tensor) -> Tensor:
+            return numbers_RF.unflatten(1, (heads, slots)).mT.unsqueeze(-1)
+
+        return Pool(sums_RKHP / by_slot(total_RF), by_slot(peak_RF + total_RF.log()))
+
+    def pool_row_tokens(self, probes_HKE: Tensor) -> Pool:
+        """The pool that every row starts from."""
+        return self.pool(probes_HKE, self.row_tokens.unsqueeze(1))
+
+    def forward(self, mean_RKHP: Tensor) -> Tensor:
+        """Finish the set read from the pool over all tokens, mix, and return the rows [R, D]."""
+        attention = self.read.attention
+        read_RKE = mean_RKHP.flatten(2).to(self.row_tokens.dtype) + attention.value.bias
+        slots_RKE = self.read.feed_forward(attention.out(read_RKE) + self.read.seeds())
+        for block in self.blocks:
+            slots_RKE = block(slots_RKE)
+        return slots_RKE.flatten(1)
