@@ -1,0 +1,1 @@
+"""Everything that runs on Ray: the cluster, prior actors, the task queue and the trainers."""
