@@ -1,0 +1,55 @@
+"""Turn a data set's columns into what the baselines accept, learning from the context alone."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from pandas.api.types import is_datetime64_any_dtype, is_numeric_dtype
+
+from somtab.evaluation.datasets import Dataset
+
+_EPOCH = pd.Timestamp(0, tz="UTC")
+
+
+def as_categories(dataset: Dataset) -> Dataset:
+    """Make each column float, or categorical over 0..k-1. Unseen categories become missing.
+
+    Columns are renamed by position, because some libraries refuse certain characters in names.
+    """
+    context, queries = {}, {}
+    for index in range(dataset.X_context.shape[1]):
+        pair = _encode(dataset.X_context.iloc[:, index], dataset.X_query.iloc[:, index])
+        context[f"x{index}"], queries[f"x{index}"] = pair
+    return replace(dataset, X_context=pd.DataFrame(context), X_query=pd.DataFrame(queries))
+
+
+def as_numbers(dataset: Dataset) -> Dataset:
+    """Make each column float, with ordinal codes for categories and NaN for what is missing."""
+    coded = as_categories(dataset)
+    return replace(dataset, X_context=coded.X_context.astype(float), X_query=coded.X_query.astype(float))
+
+
+def as_complete(dataset: Dataset) -> Dataset:
+    """Like `as_categories`, with the context's mean in place of each missing number."""
+    coded = as_categories(dataset)
+    means = coded.X_context.select_dtypes("float").mean().fillna(0.0)
+    return replace(dataset, X_context=coded.X_context.fillna(means), X_query=coded.X_query.fillna(means))
+
+
+def _encode(context: pd.Series, queries: pd.Series) -> list[np.ndarray | pd.Categorical]:
+    if is_numeric_dtype(context) or is_datetime64_any_dtype(context):
+        return [_floats(context), _floats(queries)]
+    levels = pd.Index(sorted(context.dropna().astype(str).unique()), dtype=object)
+    return [_codes(context, levels), _codes(queries, levels)]
+
+
+def _floats(column: pd.Series) -> np.ndarray:
+    if is_datetime64_any_dtype(column):
+        column = (pd.to_datetime(column, utc=True) - _EPOCH) / pd.Timedelta(days=1)
+    values = column.to_numpy(dtype=np.float64, na_value=np.nan)
+    return np.where(np.isfinite(values), values, np.nan)
+
+
+def _codes(column: pd.Series, levels: pd.Index) -> pd.Categorical:
+    codes = np.where(column.isna(), -1, levels.get_indexer(column.astype(str)))
+    return pd.Categorical.from_codes(codes, categories=pd.Index(range(max(len(levels), 1))))

@@ -1,0 +1,38 @@
+"""Data sets that are one table each, with a `target` and a `split` column."""
+
+from pathlib import Path
+
+from somtab.errors import InputError
+from somtab.evaluation.datasets import Dataset, make_dataset
+
+_SUFFIXES = (".parquet", ".pq", ".feather", ".arrow", ".csv", ".tsv", ".xlsx", ".arff")
+_CONTEXT = ("train", "val", "valid", "validation")
+_QUERIES = "test"
+
+
+def table_name(path: Path) -> str | None:
+    """Name the data set that a file holds; None for a file of another kind, or the manifest."""
+    plain = Path(path.name.removesuffix(".gz"))
+    if plain.suffix.lower() not in _SUFFIXES or plain.name.lower() == "manifest.csv":
+        return None
+    return plain.stem
+
+
+def load_table(name: str, path: Path) -> Dataset:
+    """Read a table whose `split` column says which rows are the context and which the queries."""
+    from somtab.tables.read import read_table
+
+    table = read_table(path)
+    absent = [column for column in ("target", "split") if column not in table.columns]
+    if absent:
+        raise InputError(
+            f"{path} has no {' or '.join(map(repr, absent))} column. A table to evaluate needs "
+            "'target' (the class) and 'split' (train or test)."
+        )
+    split = table["split"].astype("string").fillna("").str.strip().str.lower()
+    unknown = sorted(set(split) - {*_CONTEXT, _QUERIES})
+    if unknown:
+        raise InputError(f"the 'split' column of {path} holds {unknown[:5]}. Use train, val or test in each row.")
+    is_query = (split == _QUERIES).to_numpy(dtype=bool)
+    X = table.drop(columns=["target", "split"])
+    return make_dataset(name, X, table["target"].to_numpy(), ~is_query, is_query)
