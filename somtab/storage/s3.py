@@ -1,0 +1,201 @@
+"""A folder in S3 or in any service that speaks its protocol.
+
+The endpoint, the region and the credentials come from boto3's usual sources, such as
+`AWS_ENDPOINT_URL`, `AWS_PROFILE` or an instance role. None of them is ever part of an address.
+"""
+
+import functools
+import os
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import boto3
+from botocore import exceptions
+from botocore.config import Config
+
+from somtab.storage.base import Folder, checked_name
+from somtab.storage.retry import StorageError, TransientStorageError, with_retries
+from somtab.storage.secrets import redact
+
+T = TypeVar("T")
+
+# An endpoint that has never answered is more likely mistyped than away for a while.
+_FIRST_CONTACT_PATIENCE = 10.0
+_answered: set[str] = set()
+
+_PASSING_FAILURES = (
+    exceptions.ConnectionError,
+    exceptions.HTTPClientError,
+    exceptions.IncompleteReadError,
+    exceptions.FlexibleChecksumError,
+    exceptions.CredentialRetrievalError,
+)
+_PASSING_CODES = {"RequestTimeout", "ConditionalRequestConflict", "OperationAborted", "BadDigest"}
+
+
+class S3Folder(Folder):
+    """A `Folder` under a key prefix of a bucket."""
+
+    def __init__(self, bucket: str, prefix: str, patience: float) -> None:
+        self._bucket = bucket
+        self._prefix = f"{prefix}/" if prefix else ""
+        self._patience = patience
+
+    @property
+    def uri(self) -> str:
+        return f"s3://{self._bucket}/{self._prefix}".rstrip("/")
+
+    def __truediv__(self, name: str) -> "S3Folder":
+        return S3Folder(self._bucket, self._key(name), self._patience)
+
+    def read(self, name: str) -> bytes:
+        return self._call("read", name, lambda s3: self._get(s3, name))
+
+    def read_range(self, name: str, start: int, length: int) -> bytes:
+        def read(s3: Any) -> bytes:
+            try:
+                return self._get(s3, name, Range=f"bytes={start}-{start + length - 1}")
+            except exceptions.ClientError as error:
+                if _code(error) == "InvalidRange":
+                    return b""
+                raise
+
+        return self._call("read", name, read) if length else b""
+
+    def write(self, name: str, data: bytes) -> None:
+        self._call("write", name, lambda s3: s3.put_object(**self._object(name), Body=data))
+
+    def write_new(self, name: str, data: bytes) -> bool:
+        attempts = 0
+
+        def create(s3: Any) -> bool:
+            nonlocal attempts
+            attempts += 1
+            try:
+                s3.put_object(**self._object(name), Body=data, IfNoneMatch="*")
+            except exceptions.ClientError as error:
+                if _code(error) != "PreconditionFailed":
+                    raise
+                # An earlier attempt may have succeeded and only its answer been lost.
+                return attempts > 1 and self._get(s3, name) == data
+            return True
+
+        return self._call("write", name, create)
+
+    def exists(self, name: str) -> bool:
+        # A listing, since HEAD cannot tell a missing key from a missing bucket.
+        def first(s3: Any, prefix: str) -> list[str]:
+            page = s3.list_objects_v2(Bucket=self._bucket, Prefix=prefix, MaxKeys=1)
+            return [item["Key"] for item in page.get("Contents", [])]
+
+        key = self._key(name)
+        return self._call("look for", name, lambda s3: first(s3, key) == [key] or bool(first(s3, f"{key}/")))
+
+    def names(self) -> list[str]:
+        keys: list[str] = []
+        for page in self._list(Delimiter="/"):
+            keys += [item["Key"] for item in page.get("Contents", [])]
+            keys += [item["Prefix"] for item in page.get("CommonPrefixes", [])]
+        return sorted({key.removeprefix(self._prefix).rstrip("/") for key in keys} - {""})
+
+    def sizes(self) -> dict[str, int]:
+        return {
+            item["Key"].removeprefix(self._prefix): item["Size"]
+            for item in self._contents()
+            if not item["Key"].endswith("/")  # consoles mark a folder with an empty object
+        }
+
+    def remove(self, name: str) -> None:
+        def delete(key: str) -> None:
+            self._call("remove", name, lambda s3: s3.delete_object(Bucket=self._bucket, Key=key))
+
+        for item in (self / name)._contents():
+            delete(item["Key"])
+        delete(self._key(name))
+
+    def discard_partial(self) -> None:
+        """An interrupted PUT leaves nothing behind."""
+
+    def _key(self, name: str) -> str:
+        return self._prefix + checked_name(name)
+
+    def _object(self, name: str) -> dict[str, str]:
+        return {"Bucket": self._bucket, "Key": self._key(name)}
+
+    def _get(self, s3: Any, name: str, **options: str) -> bytes:
+        return bytes(s3.get_object(**self._object(name), **options)["Body"].read())
+
+    def _contents(self) -> list[dict[str, Any]]:
+        return [item for page in self._list() for item in page.get("Contents", [])]
+
+    def _list(self, **options: str) -> list[dict[str, Any]]:
+        def pages(s3: Any) -> list[dict[str, Any]]:
+            paginator = s3.get_paginator("list_objects_v2")
+            return list(paginator.paginate(Bucket=self._bucket, Prefix=self._prefix, **options))
+
+        return self._call("list", "", pages)
+
+    def _call(self, action: str, name: str, operation: Callable[[Any], T]) -> T:
+        address = f"{self.uri}/{name}".rstrip("/")
+        try:
+            s3 = _client(os.getpid(), _aws_environment())
+        except (exceptions.BotoCoreError, ValueError) as error:
+            cause = redact(str(error))
+            raise StorageError(f"cannot {action} {address}: {cause}. Check AWS_*.") from None
+        endpoint = redact(s3.meta.endpoint_url)
+
+        def attempt() -> T:
+            try:
+                result = operation(s3)
+            except (exceptions.BotoCoreError, exceptions.ClientError) as error:
+                if isinstance(error, exceptions.ClientError):
+                    _answered.add(endpoint)
+                # Not chained: botocore's own text can hold the endpoint's user and password.
+                raise self._explain(error, action, address, endpoint) from None
+            _answered.add(endpoint)
+            return result
+
+        limit = self._patience if endpoint in _answered else _FIRST_CONTACT_PATIENCE
+        return with_retries(attempt, min(self._patience, limit))
+
+    def _explain(self, error: Exception, action: str, address: str, endpoint: str) -> Exception:
+        start = f"cannot {action} {address}"
+        if isinstance(error, exceptions.NoCredentialsError):
+            return StorageError(
+                f"{start}: there are no S3 credentials. Set AWS_ACCESS_KEY_ID and "
+                "AWS_SECRET_ACCESS_KEY, or AWS_PROFILE, or give the machine a role."
+            )
+        if isinstance(error, _PASSING_FAILURES):
+            return TransientStorageError(
+                f"{start}: no answer from {endpoint} ({type(error).__name__}). Check the service and AWS_ENDPOINT_URL."
+            )
+        if not isinstance(error, exceptions.ClientError):
+            return StorageError(f"{start}: {redact(' '.join(str(error).split()))}")
+        code, status = _code(error), error.response["ResponseMetadata"]["HTTPStatusCode"]
+        if code == "NoSuchKey":
+            return FileNotFoundError(f"there is no file at {address}")
+        if code == "NoSuchBucket":
+            return StorageError(f"{start}: {endpoint} has no bucket {self._bucket!r}. Create it, or check its name.")
+        if status in (401, 403):
+            return StorageError(
+                f"{start}: access denied ({code}). Check the credentials, and that they may "
+                "list the bucket and get, put and delete its objects."
+            )
+        passing = status == 429 or code in _PASSING_CODES or (status >= 500 and status != 501)
+        kind = TransientStorageError if passing else StorageError
+        return kind(f"{start}: {endpoint} answered {status} ({code}). Check the service.")
+
+
+def _code(error: exceptions.ClientError) -> str:
+    return str(error.response.get("Error", {}).get("Code", ""))
+
+
+def _aws_environment() -> frozenset[tuple[str, str]]:
+    return frozenset(item for item in os.environ.items() if item[0].startswith("AWS_"))
+
+
+@functools.lru_cache(maxsize=4)
+def _client(process: int, environment: frozenset[tuple[str, str]]) -> Any:
+    """One client a process and configuration; the arguments are only the cache's key."""
+    config = Config(connect_timeout=5, read_timeout=60, retries={"total_max_attempts": 1})
+    return boto3.session.Session().client("s3", config=config)
