@@ -1,0 +1,1 @@
+"""Recipes: the typed schema, layered YAML and key=value overrides."""

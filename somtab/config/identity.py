@@ -1,0 +1,56 @@
+"""Which keys make two runs the same run, and two corpora the same corpus."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from somtab.config.keys import flatten
+from somtab.config.recipe import Recipe
+from somtab.storage.secrets import redact
+
+__all__ = ["changed_keys", "data_identity", "describe_changes", "flatten", "training_identity"]
+
+_SHAPE_KEYS = ("steps", "rows", "features", "context_fraction")
+_DATA_KEYS = (
+    "seed",
+    "prior.",
+    "training.batch_size",
+    "training.micro_batch",
+    *(f"{stage}.{key}" for stage in ("stage1", "stage2") for key in _SHAPE_KEYS),
+)
+_TRAINING_KEYS = ("seed", "prior.", "model.", "training.", "stage1.", "stage2.", "run.init_from")
+
+
+def training_identity(recipe: Recipe) -> dict[str, Any]:
+    """The keys that decide the weights. A run resumes only under the values that it began with."""
+    identity = _select(recipe, _TRAINING_KEYS)
+    # Neither changes a step that has been taken, and an operator may need both to get a run past a bad step.
+    del identity["training.recompute_above"], identity["training.max_skipped_steps"]
+    if recipe.run.init_from is not None:
+        identity["run.init_from"] = redact(recipe.run.init_from)
+    return identity
+
+
+def data_identity(recipe: Recipe) -> dict[str, Any]:
+    """The keys that decide the tasks."""
+    return _select(recipe, _DATA_KEYS)
+
+
+def changed_keys(stored: Mapping[str, Any], current: Mapping[str, Any]) -> list[str]:
+    """The keys on which two identities differ.
+
+    A key that `stored` lacks came with a later release, and its default is the behaviour from before it.
+    """
+    defaults = flatten(Recipe())
+    return [key for key in {**stored, **current} if stored.get(key, defaults.get(key)) != current.get(key)]
+
+
+def describe_changes(stored: Mapping[str, Any], current: Mapping[str, Any]) -> str:
+    """`changed_keys` with both values, for a message."""
+    keys = changed_keys(stored, current)
+    return ", ".join(f"{key} (was {stored.get(key)}, now {current.get(key)})" for key in keys)
+
+
+def _select(recipe: Recipe, prefixes: tuple[str, ...]) -> dict[str, Any]:
+    flat = flatten(recipe)
+    flat["stage1.steps"], flat["stage2.steps"] = recipe.stage_steps
+    return {key: value for key, value in flat.items() if key.startswith(prefixes)}

@@ -1,0 +1,91 @@
+"""Recipe keys that say where and on what a run happens."""
+
+import re
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, NonNegativeInt, PositiveFloat, PositiveInt, field_validator, model_validator
+
+from somtab.config.base import Section
+
+_SECONDS = {"": 1, "s": 1, "m": 60, "h": 3600, "d": 86400}
+
+
+def _seconds(value: Any) -> Any:
+    if not isinstance(value, str):
+        return value
+    match = re.fullmatch(r"(\d+(?:\.\d+)?)\s*([smhd]?)", value.strip())
+    if match is None:
+        raise ValueError("a duration is a number of seconds, or a number with a unit, as in 90s, 30m, 12h or 7d")
+    return float(match[1]) * _SECONDS[match[2]]
+
+
+Duration = Annotated[PositiveFloat, BeforeValidator(_seconds)]
+
+
+class RunConfig(Section):
+    """Where a run lives, and when it saves and stops."""
+
+    name: str | None = None
+    """A run lives in `<storage>/<name>/`, and the same name again resumes it. Default: the recipe's name."""
+    storage: str = "runs"
+    """A folder or `s3://bucket/prefix`. Default: `$SOMTAB_STORAGE`, or else `runs`."""
+    steps: PositiveInt | None = None
+    """Total steps. The stages keep their proportions."""
+    stop_after: PositiveInt | None = None
+    """Save and stop after this step, with the schedule unchanged."""
+    time_limit: Duration | None = None
+    """Save and stop after this long, such as `90s`, `30m`, `12h` or `7d`."""
+    init_from: str | None = None
+    """Start from this model's weights, with a fresh schedule."""
+    corpus: str | None = None
+    """Read tasks from this corpus, written by `somtab generate`, and do not make them live."""
+    checkpoint_every: PositiveInt = 200
+    """Steps between checkpoints. The last step of each stage is saved too."""
+    keep_checkpoints: PositiveInt = 3
+    """How many of the newest checkpoints are kept, besides each stage's last."""
+    eval_every: NonNegativeInt = 5000
+    """Steps between scores on the bundled real tables. 0 scores the final model only."""
+
+    @field_validator("name")
+    @classmethod
+    def check_name(cls, name: str | None) -> str | None:
+        """Refuse a name that is not safe as one folder of a path."""
+        if name is not None and not re.fullmatch(r"\w[\w.-]{0,127}", name):
+            raise ValueError("a run's name is a folder's name: use letters, digits, '_', '-' and '.'")
+        return name
+
+
+class WorkersConfig(Section):
+    """The processes of a run. None of these keys changes the tasks."""
+
+    train: PositiveInt = 4
+    """Train workers, one a GPU."""
+    device: Literal["auto", "cpu", "cuda"] = "cuda"
+    """What train workers compute on. `auto` takes GPUs when the cluster has them."""
+    threads: PositiveInt = 1
+    """CPU threads of each train worker."""
+    prior: PositiveInt | Literal["auto"] = "auto"
+    """Prior actors, or `auto` to follow the queue."""
+    prior_min: PositiveInt = 1
+    """The fewest prior actors under `auto`."""
+    prior_max: PositiveInt = 32
+    """The most prior actors under `auto`."""
+    queue_mb: PositiveFloat = 1024
+    """The most task data that waits in the object store, in MB."""
+
+    @model_validator(mode="after")
+    def _bounds_are_ordered(self) -> Self:
+        if self.prior_min > self.prior_max:
+            raise ValueError(f"prior_min ({self.prior_min}) is above prior_max ({self.prior_max})")
+        return self
+
+
+class TrackingConfig(Section):
+    """Where MLflow records a run."""
+
+    uri: str | None = None
+    """Default: `$MLFLOW_TRACKING_URI`, or else SQLite at `<storage>/mlflow.db`."""
+    experiment: str = "somtab"
+    """The MLflow experiment."""
+    model_name: str = "somtab"
+    """The name under which the final model is registered."""

@@ -1,0 +1,94 @@
+"""Recipe keys of the curriculum and the optimiser (Appendix C)."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import (
+    AfterValidator,
+    Field,
+    NonNegativeFloat,
+    NonNegativeInt,
+    PositiveFloat,
+    PositiveInt,
+    model_validator,
+)
+
+from somtab.config.base import CountRange, Section, ordered
+
+_Share = Annotated[float, Field(gt=0, lt=1)]
+_Decay = Annotated[float, Field(ge=0, lt=1)]
+# Fewer rows cannot be relied on to hold two classes in both the context and the queries.
+_Rows = Annotated[int, Field(ge=16)]
+
+
+class StageConfig(Section):
+    """One stage of the curriculum. The defaults are those of stage 1."""
+
+    steps: NonNegativeInt = 300_000
+    """Optimiser steps. 0 leaves the stage out."""
+    rows: Annotated[tuple[_Rows, _Rows], AfterValidator(ordered)] = (400, 8192)
+    """Context and query rows of a task, log-uniform."""
+    features: CountRange = (2, 100)
+    """Features of a task, uniform."""
+    context_fraction: Annotated[tuple[_Share, _Share], AfterValidator(ordered)] = (0.1, 0.9)
+    """The share of rows that are context, uniform."""
+    learning_rate: PositiveFloat = 8e-4
+    """The rate at the end of the warm-up."""
+    final_learning_rate: NonNegativeFloat = 0.0
+    """The rate that the decay ends on."""
+    warmup: _Decay = 0.02
+    """The share of the stage's steps over which the rate rises linearly."""
+    decay: Literal["cosine", "polynomial"] = "cosine"
+    """The shape of the decay."""
+    power: PositiveFloat = 2.0
+    """The power of a polynomial decay."""
+
+    @model_validator(mode="after")
+    def _rate_decays(self) -> Self:
+        if self.final_learning_rate > self.learning_rate:
+            raise ValueError(
+                f"final_learning_rate ({self.final_learning_rate:g}) is above learning_rate ({self.learning_rate:g})"
+            )
+        return self
+
+
+STAGE_2 = StageConfig(
+    steps=100_000,
+    context_fraction=(0.5, 0.9),
+    learning_rate=5e-5,
+    final_learning_rate=5e-6,
+    warmup=0.0,
+    decay="polynomial",
+)
+
+
+class TrainingConfig(Section):
+    """Batching, precision and the Muon-AdamW optimiser."""
+
+    batch_size: PositiveInt = 64
+    """Tasks in one optimiser step, over all train workers."""
+    micro_batch: PositiveInt = 1
+    """Tasks in one forward pass. They share one shape."""
+    precision: Literal["float32", "tf32", "bfloat16"] = "float32"
+    """The precision of matrix products. Weights and optimiser state are always float32."""
+    recompute_above: NonNegativeInt = 300_000
+    """Micro-batches of more cells than this recompute activations in the backward pass, to save memory."""
+    max_skipped_steps: NonNegativeInt = 0
+    """Steps in a row that may be skipped, with a warning, for a non-finite loss or gradient before the run stops."""
+    clip_norm: PositiveFloat = 1.0
+    """The global gradient norm is clipped to this."""
+    weight_decay: NonNegativeFloat = 0.0
+    """Decoupled weight decay, for Muon and AdamW alike."""
+    muon_momentum: _Decay = 0.95
+    """Muon's momentum."""
+    newton_schulz_steps: PositiveInt = 5
+    """Iterations that orthogonalise Muon's update."""
+    adam_betas: tuple[_Decay, _Decay] = (0.9, 0.95)
+    """AdamW's decay rates."""
+    adam_eps: PositiveFloat = 1e-8
+    """AdamW's epsilon."""
+
+    @model_validator(mode="after")
+    def _micro_batches_fill_a_batch(self) -> Self:
+        if self.batch_size % self.micro_batch:
+            raise ValueError(f"batch_size ({self.batch_size}) must be a multiple of micro_batch ({self.micro_batch})")
+        return self

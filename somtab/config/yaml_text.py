@@ -1,0 +1,71 @@
+"""Reading YAML so that the schema, not YAML's guesses, decides what a value means.
+
+YAML 1.1 reads `007` as 7, `1:30` as 90, `no` as false and `8e-4` as text, and lets a repeated key win silently.
+Here every scalar but null stays text until pydantic converts it to its key's type.
+"""
+
+import codecs
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from somtab.errors import InputError
+
+_NULLS = ("", "~", "null", "Null", "NULL")
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+class _TextLoader(yaml.BaseLoader):
+    def construct_scalar(self, node: Any) -> Any:
+        return None if node.style is None and node.value in _NULLS else node.value
+
+    def construct_mapping(self, node: Any, deep: bool = False) -> dict[Any, Any]:
+        seen = set()
+        for key, _ in node.value:
+            if isinstance(key, yaml.ScalarNode) and key.value in seen:
+                raise yaml.MarkedYAMLError(problem=f"the key '{key.value}' appears twice", problem_mark=key.start_mark)
+            seen.add(str(key.value))
+        return super().construct_mapping(node, deep)
+
+
+def parse_yaml(text: str, source: str) -> Any:
+    """Parse `text`; `source` names it in errors."""
+    try:
+        return yaml.load(text, Loader=_TextLoader)
+    except yaml.MarkedYAMLError as error:
+        line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
+        hint = ". Indent with spaces, not tabs" if "\\t" in str(error.problem) else ""
+        raise InputError(f"{source}{line} is not valid YAML: {error.problem}{hint}.") from None
+    except yaml.YAMLError:
+        raise InputError(f"{source} holds characters that YAML does not allow. Save it as UTF-8 text.") from None
+
+
+def read_yaml(path: Path) -> dict[str, Any]:
+    """Read a file of keys, in UTF-8 or in the encoding that its byte-order mark gives."""
+    try:
+        data = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}.") from None
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise InputError(f"{path}, line {line} is not UTF-8 text. Save the file as UTF-8.") from None
+    values = parse_yaml(text, str(path))
+    if not isinstance(values, dict):
+        raise InputError(f"{path} holds no keys. It should have lines such as 'seed: 42'.")
+    return values
+
+
+def parse_value(text: str, source: str) -> Any:
+    """The value of a `key=value` argument: a YAML list or mapping, null, or else the text itself."""
+    if text.lstrip().startswith(("[", "{")):
+        return parse_yaml(text, source)
+    return None if text in _NULLS else text

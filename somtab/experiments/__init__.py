@@ -1,0 +1,1 @@
+"""The paper's experiments: the ablation, sweeps and the page that shows the prior."""

@@ -1,0 +1,1 @@
+"""Applying a pretrained model to a table."""

@@ -1,0 +1,117 @@
+"""The curriculum: each step's stage, learning rate, task addresses and task shapes, from the recipe alone."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from somtab.config.recipe import Recipe
+from somtab.config.training import StageConfig
+
+# Appended to an address, so that a task's shape and its data come from different random streams.
+_SHAPE_STREAM = 0x5AFE
+# Both parts of a task keep a few rows, whatever the context fraction.
+_MIN_PART = 4
+
+
+class Address(NamedTuple):
+    """All that it takes, with the recipe, to make one task again. Steps count from 1, across both stages."""
+
+    seed: int
+    stage: int
+    step: int
+    slot: int
+
+    def __str__(self) -> str:
+        return f"(seed={self.seed}, stage={self.stage}, step={self.step}, slot={self.slot})"
+
+
+class Shape(NamedTuple):
+    """The size of a task, known before any of its data is made."""
+
+    rows: int
+    features: int
+    n_context: int
+
+
+class Schedule:
+    """What every step of a recipe consists of. Any process can build one, and gets the same answers."""
+
+    def __init__(self, recipe: Recipe) -> None:
+        self.recipe = recipe
+        first, second = recipe.stage_steps
+        self.total_steps = first + second
+        self.stage_ends = (first, first + second)
+        self.batches_per_step = recipe.training.batch_size // recipe.training.micro_batch
+
+    @property
+    def last_step(self) -> int:
+        """The step after which this run stops: the schedule's last, or `run.stop_after`."""
+        return min(self.total_steps, self.recipe.run.stop_after or self.total_steps)
+
+    def stage(self, step: int) -> int:
+        """1 or 2."""
+        return 1 if step <= self.stage_ends[0] else 2
+
+    def checkpoint_due(self, step: int) -> bool:
+        """Whether an unbroken run saves after this step."""
+        return step % self.recipe.run.checkpoint_every == 0 or step in self.stage_ends
+
+    def learning_rate(self, step: int) -> float:
+        """A linear warm-up, then the stage's decay, which reaches the final rate as the stage ends."""
+        stage = self._stage_config(step)
+        done = step - 1 - (self.stage_ends[0] if self.stage(step) == 2 else 0)
+        steps = self.recipe.stage_steps[self.stage(step) - 1]
+        warmup = int(stage.warmup * steps + 1e-9)
+        if done < warmup:
+            return stage.learning_rate * (done + 1) / warmup
+        share = (done - warmup) / (steps - warmup)
+        left = (1 + math.cos(math.pi * share)) / 2 if stage.decay == "cosine" else (1 - share) ** stage.power
+        return stage.final_learning_rate + left * (stage.learning_rate - stage.final_learning_rate)
+
+    def addresses(self, step: int, index: int) -> list[Address]:
+        """The tasks of one micro-batch."""
+        size = self.recipe.training.micro_batch
+        slots = range(index * size, (index + 1) * size)
+        return [Address(self.recipe.seed, self.stage(step), step, slot) for slot in slots]
+
+    def shape(self, step: int, index: int) -> Shape:
+        """The shape that the tasks of one micro-batch share."""
+        stage = self._stage_config(step)
+        key = (self.recipe.seed, self.stage(step), step, index, _SHAPE_STREAM)
+        length, width, split = (np.random.SeedSequence(key).generate_state(3) / 2**32).tolist()
+        (short, long), (narrow, wide), (least, most) = stage.rows, stage.features, stage.context_fraction
+        rows = round(short * (long / short) ** length)
+        n_context = round(rows * (least + split * (most - least)))
+        return Shape(rows, narrow + int(width * (wide - narrow + 1)), min(max(n_context, _MIN_PART), rows - _MIN_PART))
+
+    def flops(self, shape: Shape) -> float:
+        """The matrix-product FLOPs of one task's forward and backward pass, as the equations are written."""
+        model, (rows, features, context) = self.recipe.model, shape
+        d, ffn, slots = model.width, 2 * model.ffn_factor, model.variable_slots
+        mamba = 3 * model.mamba.expand * d * d + 2 * d * model.mamba.state + ffn * d * d
+        set_read = context * (2 * d * d + 2 * slots * d) + slots * ((4 + ffn) * d * d + mamba)
+        read_back = rows * ((2 + ffn) * d * d + 2 * slots * d)
+        variable = model.variable_blocks * features * (set_read + read_back)
+        row_slots = model.sample_slots * ((1 + ffn) * d * d + model.sample_blocks * mamba)
+        sample = rows * (features * (2 * d * d + 2 * model.sample_slots * d) + row_slots)
+        wide = model.sample_slots * d
+        attention = 2 * rows * context * wide if model.reader == "attention" else 0
+        reader = model.reader_blocks * (((2 + ffn) * rows + 2 * context) * wide * wide + attention)
+        return 6.0 * (variable + sample + reader)  # two FLOPs a multiply-add, and a backward pass of twice the forward
+
+    def deal(self, step: int, world_size: int) -> list[list[int]]:
+        """Share a step's micro-batches among ranks: the costliest first, each to the rank with the least work."""
+        if world_size == 1:
+            return [list(range(self.batches_per_step))]
+        costs = [self.flops(self.shape(step, index)) for index in range(self.batches_per_step)]
+        hands: list[list[int]] = [[] for _ in range(world_size)]
+        loads = [0.0] * world_size
+        for index in sorted(range(len(costs)), key=lambda index: -costs[index]):
+            rank = loads.index(min(loads))
+            hands[rank].append(index)
+            loads[rank] += costs[index]
+        return [sorted(hand) for hand in hands]
+
+    def _stage_config(self, step: int) -> StageConfig:
+        return self.recipe.stage1 if self.stage(step) == 1 else self.recipe.stage2
