@@ -1,0 +1,120 @@
+"""Words as categories and as labels: one spelling for each, that of the first file."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from decimal import Decimal
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from somtab.tables.files.cells import MISSING, UNKNOWN, among, fold, matches, text_array, to_mask
+from somtab.tables.files.kinds import stated_missing
+from somtab.tables.files.numbers import PLAIN
+from somtab.tables.files.raw import Column
+
+_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d{1,3})?", re.ASCII)
+_WHOLE = re.compile(r"(-?\d+)[.,]0{1,2}")
+_TRUTH = {"true": "1", "false": "0"}
+_MOST_SPELLINGS = 10_000
+"""Beyond this a column holds identifiers or free text, and spellings are left alone."""
+
+
+def read_categories(parts: Sequence[Column], na: Sequence[str], exact: bool) -> list[pd.Series]:
+    """A feature's categories in each file."""
+    literal = exact or parts[0].declared == "category"
+    absent = [among(p.text, UNKNOWN if literal else MISSING) | stated_missing(p, na) for p in parts]
+    if literal:
+        absent = _also_unseen_markers(parts, absent)
+    return _respell(parts, absent, literal)
+
+
+def read_labels(parts: Sequence[Column], na: Sequence[str], exact: bool) -> list[pd.Series]:
+    """The labels in each file. `NA` is a class among words, and a missing label among numbers."""
+    first = parts[0]
+    literal = exact or first.declared == "category"
+    absent = [among(part.text, UNKNOWN) | stated_missing(part, na) for part in parts]
+    markers = among(first.text, MISSING) & ~absent[0]
+    if markers.any() and not literal:
+        others = first.text.filter(~markers & ~absent[0])
+        if len(others.unique()) > 1 and matches(others, f"{PLAIN}|(?i:true|false)").all():
+            absent[0] = absent[0] | markers
+        else:
+            row = int(np.argmax(markers))
+            first.source.warnings.append(
+                f"{first.cite(row)} is read as a class. If it means no label, use --na {first.text[row].as_py()!r}."
+            )
+    return _respell(parts, _also_unseen_markers(parts, absent), literal)
+
+
+def _also_unseen_markers(parts: Sequence[Column], absent: list[np.ndarray]) -> list[np.ndarray]:
+    """In a later file, `NA` is missing unless the first file has it as a category."""
+    known = parts[0].text.filter(~absent[0]).unique()
+    return absent[:1] + [
+        gone | (among(part.text, MISSING) & ~to_mask(pc.is_in(part.text, known)))
+        for part, gone in zip(parts[1:], absent[1:], strict=True)
+    ]
+
+
+def _close_key(word: str) -> str:
+    """Equal for spellings that one file would not use for different things.
+
+    Short codes keep their case (`Aa` and `AA`), and numbers their zeros (`07` and `7`).
+    """
+    if whole := _WHOLE.fullmatch(word):
+        return whole[1]
+    key = fold(word).removesuffix(".")
+    return key if (len(key) > 2 or key == "no") and not _NUMBER.fullmatch(key) else word
+
+
+def _loose_key(word: str) -> str:
+    """Equal for what another program may have made of a word, such as `7` of `007`."""
+    key = fold(word).removesuffix(".")
+    key = _TRUTH.get(key, key)
+    return str(Decimal(key.replace(",", ".")).normalize() + 0) if _NUMBER.fullmatch(key) else key
+
+
+def _respell(parts: Sequence[Column], absent: list[np.ndarray], exact: bool) -> list[pd.Series]:
+    coded = [
+        pc.if_else(pa.array(gone, pa.bool_()), None, part.text).dictionary_encode()
+        for part, gone in zip(parts, absent, strict=True)
+    ]
+    if len(coded[0].dictionary) > _MOST_SPELLINGS:
+        return [_series(cells.dictionary_decode()) for cells in coded]
+    spelling = _usual_spellings(coded[0], exact)
+    known = set(spelling.values())
+    counts = Counter(map(_loose_key, known))
+    loose = {key: word for word in known if counts[key := _loose_key(word)] == 1}
+
+    series = []
+    for part, cells in zip(parts, coded, strict=True):
+        words = cells.dictionary.to_pylist()
+        new = [spelling.get(word) or loose.get(_loose_key(word), word) for word in words]
+        changed = [(old, word) for old, word in zip(words, new, strict=True) if old != word]
+        if changed:
+            row = pc.index(part.text, changed[0][0]).as_py()
+            more = f", and likewise {len(changed) - 1:,} more" if len(changed) > 1 else ""
+            way_out = f" To keep them apart, use --categorical {part.name!r}."
+            part.source.warnings.append(
+                f"{part.cite(row)} is read as {changed[0][1]!r}{more}." + (way_out if part is parts[0] else "")
+            )
+        series.append(_series(text_array(new).take(cells.indices)))
+    return series
+
+
+def _usual_spellings(cells: pa.DictionaryArray, exact: bool) -> dict[str, str]:
+    """Each spelling, mapped to the commonest one of the same word."""
+    words = cells.dictionary.to_pylist()
+    if exact:
+        return {word: word for word in words}
+    counts = np.bincount(cells.indices.drop_null().to_numpy(), minlength=len(words))
+    usual: dict[str, str] = {}
+    for index in np.argsort(-counts, kind="stable"):
+        usual.setdefault(_close_key(words[index]), words[index])
+    return {word: usual[_close_key(word)] for word in words}
+
+
+def _series(cells: pa.Array) -> pd.Series:
+    return pd.Series(cells.to_pandas(), dtype="str")

@@ -1,0 +1,128 @@
+"""Naming columns, finding them, and pairing those of two files."""
+
+import difflib
+import re
+from collections import Counter
+from collections.abc import Callable, Collection, Sequence
+
+
+from somtab.errors import InputError
+from somtab.tables.files.cells import fold, matches, name_key, quoted
+from somtab.tables.files.raw import Column, RawTable
+
+_KEYS: tuple[Callable[[str], str], ...] = (str.strip, fold, name_key)
+
+
+def name_columns(table: RawTable) -> set[str]:
+    """Give every column a name of its own. Returns the names of those that are no features."""
+    source, spare = table.source, set()
+    taken: Counter[str] = Counter()
+    written = {column.name for column in table.columns}
+    for position, column in enumerate(table.columns, 1):
+        unnamed = not column.name or bool(re.fullmatch(r"Unnamed: \d+", column.name))
+        name = column.name = column.name or f"column {position}"
+        taken[name] += 1
+        while taken[name] > 1 and column.name in written | {name}:
+            column.name = f"{name} ({taken[name]})"
+            taken[name] += column.name in written
+        if column.name != name:
+            source.warnings.append(f"{source.name}: two columns are named {name!r}; the later is now {column.name!r}.")
+        if unnamed and column.is_empty():
+            spare.add(column.name)
+        elif unnamed and table.named and position == 1 and _is_index(column):
+            spare.add(column.name)
+            source.form.append("row numbers in the first column")
+    return spare
+
+
+def _is_index(column: Column) -> bool:
+    return len(column.text.unique()) == len(column.text) and matches(column.text, r"\d+").all()
+
+
+def find_column(table: RawTable, wanted: str, option: str) -> Column:
+    """The column with that name, or else at that position, counted from 1."""
+    for key in _KEYS:
+        found = [column for column in table.columns if key(column.name) == key(wanted)]
+        if len(found) == 1:
+            return found[0]
+        if found:
+            raise InputError(
+                f"{option} {wanted!r} fits the columns {quoted(c.name for c in found)} of "
+                f"{table.source.name}. Spell it exactly, or give its position."
+            )
+    count = len(table.columns)
+    if re.fullmatch(r"-?\d+", wanted.strip()) and 1 <= abs(int(wanted)) <= count:
+        return table.columns[int(wanted) - (int(wanted) > 0)]
+    names = [column.name for column in table.columns]
+    if not table.named:
+        hint = "It has no header (if it has, use --header), so give"
+    elif close := difflib.get_close_matches(wanted, names, n=1):
+        hint = f"Did you mean {close[0]!r}? Give a name, or"
+    else:
+        hint = f"Its columns are {quoted(names, 12)}. Give a name, or"
+    if count == 1:
+        hint = f"It was read as one column, {quoted(names)}: check --delimiter. Give a name, or"
+    raise InputError(f"{option}: {table.source.name} has no column {wanted!r}. {hint} a position from 1 to {count}.")
+
+
+def find_columns(table: RawTable, wanted: Sequence[str], option: str) -> set[str]:
+    """The names of the columns meant. An entry is one column, or several with commas between."""
+    keys = {name_key(column.name) for column in table.columns}
+    entries = [[entry] if name_key(entry) in keys else entry.split(",") for entry in wanted]
+    return {find_column(table, one, option).name for entry in entries for one in entry}
+
+
+def pair_columns(train: RawTable, test: RawTable, target: str, unused: Collection[str]) -> dict[str, Column]:
+    """TEST's columns under TRAIN's names. The target and the unused columns may be absent."""
+    if train.named and test.named:
+        pairs = _pair_by_name(train, test, {target, *unused})
+    else:
+        pairs = _pair_by_position(train, test, target, unused)
+    for name, column in pairs.items():
+        column.name = name
+    return pairs
+
+
+def _pair_by_name(train: RawTable, test: RawTable, optional: set[str]) -> dict[str, Column]:
+    spare = name_columns(test)
+    pairs: dict[str, Column] = {}
+    left = list(test.columns)
+    for key in _KEYS:
+        wanted = [column.name for column in train.columns if column.name not in pairs]
+        counts = Counter(map(key, wanted)) + Counter(key(column.name) for column in left)
+        offered = {key(column.name): column for column in left}
+        for name in wanted:
+            if key(name) in offered and counts[key(name)] == 2:
+                pairs[name] = offered.pop(key(name))
+        paired = {id(column) for column in pairs.values()}
+        left = [column for column in left if id(column) not in paired]
+    extra = [column.name for column in left if column.name not in spare]
+    absent = [c.name for c in train.columns if c.name not in pairs and c.name not in optional]
+    if absent:
+        raise InputError(
+            f"{test.source.name} lacks {quoted(absent)}, which {train.source.name} has"
+            + (f"; it has {quoted(extra)} instead" if extra else "")
+            + ". Add or rename columns, or leave them out with --drop."
+        )
+    if extra:
+        test.source.warnings.append(f"{test.source.name}: ignored {quoted(extra)}, which {train.source.name} lacks.")
+    return pairs
+
+
+def _pair_by_position(train: RawTable, test: RawTable, target: str, unused: Collection[str]) -> dict[str, Column]:
+    names = [column.name for column in train.columns]
+    blank = {column.name for column in train.columns if column.name in unused and column.is_empty()}
+    columns = list(test.columns)
+    while len(columns) > len(names) and columns[-1].is_empty():
+        columns.pop()
+    for absent in (set(), {target}, blank, {target, *blank}, set(unused), {target, *unused}):
+        present = [name for name in names if name not in absent]
+        if len(present) == len(columns):
+            if train.named or test.named:
+                test.source.form.append("columns matched by position")
+            return dict(zip(present, columns, strict=True))
+    raise InputError(
+        f"{test.source.name} has {len(columns)} columns and {train.source.name} has {len(names)}. "
+        "Without a header in both, TEST needs TRAIN's columns in order, with or without the "
+        "target. Check --header and --delimiter."
+    )

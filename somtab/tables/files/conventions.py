@@ -1,0 +1,130 @@
+"""Settling 1,234 and 01/02/2024: by the nearest evidence, or else by asking."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from somtab.errors import InputError
+from somtab.tables.files.cells import matches
+from somtab.tables.files.dates import DAY
+from somtab.tables.files.kinds import Feature
+from somtab.tables.files.options import ReadOptions
+
+_POINT, _COMMA = 0, 1
+_STATED = {".": 0, ",": 1, "dmy": 0, "mdy": 1}
+_NAMES = {"number": ("", "decimal commas"), "date": ("day-first dates", "month-first dates")}
+_SHORT_YEAR = r"\d\d[-/.]\d\d?[-/.]\d\d(?:[ T].*)?"
+
+
+class Conventions:
+    """The decimal marks and date orders that each file's cells prove."""
+
+    def __init__(self, features: Sequence[Feature], options: ReadOptions) -> None:
+        self._options = options
+        self._proven: dict[tuple[str, int], set[int]] = {}
+        for feature in features:
+            for file, readings in enumerate(feature.readings):
+                self._proven.setdefault((feature.kind, file), set()).update(readings.proven)
+
+    def values(self, feature: Feature) -> list[np.ndarray]:
+        """The column's values in each file."""
+        values = []
+        for file, (part, readings) in enumerate(zip(feature.parts, feature.readings, strict=True)):
+            used = readings.proven
+            if feature.kind == "date" and len(used) > 1:
+                raise _mixed_orders(feature, file)
+            choice = 0
+            if readings.doubtful.any():
+                choice = self._choose(feature, file)
+                used = used | {choice}
+            facts = [_NAMES[feature.kind][convention] for convention in sorted(used)]
+            if feature.kind == "date" and used and matches(part.text, _SHORT_YEAR).any():
+                facts.append("two-digit years last (if first, use --date-order ymd)")
+            part.source.form.extend(f for f in facts if f and f not in part.source.form)
+            values.append(readings.values(choice))
+        return _with_percentages(feature, values)
+
+    def _choose(self, feature: Feature, file: int) -> int:
+        options, kind = self._options, feature.kind
+        part, readings = feature.parts[file], feature.readings[file]
+        stated = _STATED.get((options.decimal if kind == "number" else options.date_order) or "")
+        own_file = self._proven[kind, file]
+        for evidence in (readings.proven, {stated} if stated is not None else set(), own_file):
+            if len(evidence) == 1:
+                return min(evidence)
+
+        row = int(np.argmax(readings.doubtful))
+        choice = None if own_file else self._from_other_file(feature, file)
+        if kind == "number" and not readings.proven:
+            # Outside files with semicolons, 1.234 is what every program writes for a fraction.
+            points = (np.abs(readings.first) < np.abs(readings.second))[readings.doubtful].all()
+            delimiter = part.source.delimiter
+            if points and (delimiter == "," or (delimiter != ";" and choice is None and not own_file)):
+                return _POINT
+            if choice is None:
+                choice = _by_size(feature, file)
+        one, other = (_show(kind, values[row]) for values in (readings.first, readings.second))
+        option = "--decimal . or --decimal ," if kind == "number" else "--date-order dmy or mdy"
+        if choice is None:
+            raise InputError(f"{part.cite(row)} could be {one} or {other}. Say which: {option}")
+        part.source.warnings.append(
+            f"{part.cite(row)} is read as {other if choice else one}, to go with the other file. "
+            f"To decide yourself, use {option}"
+        )
+        return choice
+
+    def _from_other_file(self, feature: Feature, file: int) -> int | None:
+        if len(feature.parts) < 2:
+            return None
+        delimiters = {part.source.delimiter for part in feature.parts}
+        if feature.kind == "number" and len(delimiters) > 1:
+            return None  # saved by different programs, perhaps in different countries
+        evidence = feature.readings[1 - file].proven or self._proven[feature.kind, 1 - file]
+        return min(evidence) if len(evidence) == 1 else None
+
+
+def _by_size(feature: Feature, file: int) -> int | None:
+    """The two readings differ a thousandfold, so often only one is like the other file's values."""
+    if len(feature.parts) < 2:
+        return None
+    own, other = feature.readings[file], feature.readings[1 - file]
+    sure = other.valid if other.proven == {_POINT} else other.valid & ~other.doubtful
+    sizes = np.abs(other.values(_POINT)[sure])
+    sizes = sizes[sizes > 0]
+    if not len(sizes):
+        return None
+    fitting = [
+        convention
+        for convention in (_POINT, _COMMA)
+        if sizes.min() / 10 <= np.median(np.abs(own.values(convention)[own.doubtful])) <= sizes.max() * 10
+    ]
+    return fitting[0] if len(fitting) == 1 else None
+
+
+def _with_percentages(feature: Feature, values: list[np.ndarray]) -> list[np.ndarray]:
+    """12% is 0.12, as a spreadsheet stores it, unless bare numbers beside it are like 12."""
+    marks = [
+        np.zeros(len(some), dtype=bool) if readings.units is None else readings.units == "%"
+        for readings, some in zip(feature.readings, values, strict=True)
+    ]
+    marked, sizes = np.concatenate(marks), np.abs(np.concatenate(values))
+    if not marked.any():
+        return values
+    bare = sizes[~marked & (sizes > 0)]
+    if len(bare) and np.median(bare) > max(1.0, sizes[marked].mean() / 10):
+        return values
+    return [np.where(mark, some / 100, some) for mark, some in zip(marks, values, strict=True)]
+
+
+def _mixed_orders(feature: Feature, file: int) -> InputError:
+    part, readings = feature.parts[file], feature.readings[file]
+    day_first = np.argmax(readings.valid & np.isnan(readings.second))
+    month_first = np.argmax(readings.valid & np.isnan(readings.first))
+    return InputError(
+        f"{part.cite(day_first)} has the day first, but {part.cite(month_first)} has the month "
+        f"first. Write the dates in one way, or use --drop {part.name!r}."
+    )
+
+
+def _show(kind: str, value: float) -> str:
+    return f"{value:g}" if kind == "number" else str(np.datetime64(int(value // DAY), "D"))

@@ -1,0 +1,112 @@
+"""Cells to seconds since 1970, day first or month first. A time without a zone counts as UTC."""
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from somtab.tables.files.cells import matches, text_array
+from somtab.tables.files.numbers import Readings
+
+DAY = 86_400
+_SERIAL_OF_1970 = 25_569
+_MONTHS = (
+    *("january", "february", "march", "april", "may", "june", "july"),
+    *("august", "september", "october", "november", "december"),
+)
+_MONTH_NUMBERS = {spelling: number for number, name in enumerate(_MONTHS, 1) for spelling in (name, name[:3], name[:4])}
+_CLOCK = (
+    r"(?P<hour>\d\d?):(?P<minute>[0-5]\d)(?::(?P<second>[0-5]\d(?:\.\d+)?))? ?(?P<half>[ap]m|)"
+    r" ?(?:z|utc|gmt)?(?:(?P<zone>[+-]\d\d):?(?P<zone_minute>\d\d)?)?"
+)
+_DATE = (
+    r"^(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
+    r"(?P<a>\d{1,4}|[a-z]{3,9})(?:st|nd|rd|th)?(?P<mark>[-/. 年]) ?"
+    r"(?P<b>\d{1,4}|[a-z]{3,9})(?:st|nd|rd|th)?"
+    rf"(?:[-/., 月]{{1,2}}(?P<c>\d{{1,4}})[.日]?(?:(?:t|,? +){_CLOCK})?)?$"
+)
+
+
+def read_dates(cells: pa.Array, year_first: bool = False) -> Readings:
+    """Read cells day first (first) and month first (second).
+
+    `year_first` is for years of two digits; those of four are known wherever they stand.
+    """
+    coded = cells.dictionary_encode()
+    part = _parts(coded.dictionary, _DATE)
+    a, b, c = (_number(part[name]) for name in "abc")
+    size_a, size_b, size_c = (pc.binary_length(part[name]).to_numpy() for name in "abc")
+    month_a, month_b = _named_month(part["a"]), _named_month(part["b"])
+    named_a, named_b = ~np.isnan(month_a), ~np.isnan(month_b)
+    a, b = np.where(named_a, month_a, a), np.where(named_b, month_b, b)
+    dotted = matches(part["mark"], r"[. ]") & ~named_a & ~named_b
+
+    # 1.2.10 is a version and 2024.01 is a number.
+    short_year = (size_c == 2) & ~(dotted & ((size_a < 2) | (size_b < 2)))
+    year_last = np.where(size_c == 4, c, np.where(short_year, _century(c), np.nan))
+    leads = ~named_a & ((size_a == 4) | (year_first & short_year & (size_a == 2)))
+    year_month = leads & (size_c == 0) & (size_b >= 2) & ~dotted & (a >= 1900) & (a < 2100)
+    ymd = _days(np.where(size_a == 4, a, _century(a)), b, np.where(year_month, 1, c))
+    dmy = _days(year_last, b, a)
+    mdy = _days(year_last, a, b)
+    month_year = _days(np.where((size_c == 0) & (size_b == 4) & ~dotted, b, np.nan), a, a * 0 + 1)
+
+    cases = [leads, (size_c == 0) & (b >= 1900) & (b < 2100), named_a, named_b]
+    codes, clock = coded.indices.to_numpy(), _seconds(part)
+    first, second = (
+        (np.select(cases, [ymd, month_year, mdy, dmy], either) * DAY + clock)[codes] for either in (dmy, mdy)
+    )
+    return Readings(first, second)
+
+
+def read_times(cells: pa.Array) -> Readings:
+    """Read times of day as seconds since midnight."""
+    part = _parts(cells, f"^{_CLOCK}$")
+    seconds = np.where(np.isnan(_number(part["hour"])), np.nan, _seconds(part))
+    return Readings(seconds, seconds)
+
+
+def dates_from_numbers(numbers: np.ndarray) -> np.ndarray:
+    """Seconds for a spreadsheet's serial days (1927 to 2119) and for numbers such as 20240131."""
+    numbers = np.where(np.isfinite(numbers), numbers, np.nan)
+    serial = np.round((numbers - _SERIAL_OF_1970) * DAY)
+    packed = _days(numbers // 10_000, numbers // 100 % 100, numbers % 100) * DAY
+    return np.where((numbers >= 10_000) & (numbers <= 80_000), serial, packed)
+
+
+def _parts(cells: pa.Array, pattern: str) -> dict[str, pa.Array]:
+    found = pc.extract_regex(pc.ascii_lower(cells), pattern)
+    return {field.name: pc.struct_field(found, field.name).fill_null("") for field in found.type}
+
+
+def _number(cells: pa.Array) -> np.ndarray:
+    digits = pc.if_else(pc.match_substring_regex(cells, r"\d"), cells, None)
+    return digits.cast(pa.float64()).to_numpy(zero_copy_only=False)
+
+
+def _named_month(cells: pa.Array) -> np.ndarray:
+    places = pc.index_in(cells, text_array(_MONTH_NUMBERS))
+    numbers = pa.array(list(_MONTH_NUMBERS.values()), pa.float64())
+    return numbers.take(places).to_numpy(zero_copy_only=False)
+
+
+def _century(year: np.ndarray) -> np.ndarray:
+    """The POSIX rule for years of two digits."""
+    return year + np.where(year < 69, 2000, 1900)
+
+
+def _days(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> np.ndarray:
+    """Days since 1970, or NaN where the calendar has no such date."""
+    sound = (year >= 1000) & (year <= 9999) & (month >= 1) & (month <= 12) & (day >= 1)
+    months = np.where(sound, (year - 1970) * 12 + month - 1, 0).astype(np.int64)
+    start, end = ((months + ahead).astype("datetime64[M]").astype("datetime64[D]").astype(np.int64) for ahead in (0, 1))
+    return np.where(sound & (start + day <= end), start + day - 1, np.nan)
+
+
+def _seconds(part: dict[str, pa.Array]) -> np.ndarray:
+    hour, minute, second, zone, zone_minute = (
+        np.nan_to_num(_number(part[name])) for name in ("hour", "minute", "second", "zone", "zone_minute")
+    )
+    hour = np.where(matches(part["half"], "[ap]m"), hour % 12, hour)
+    hour = hour + 12 * matches(part["half"], "pm")
+    offset = zone * 60 + np.copysign(zone_minute, zone)
+    return (hour * 60 + minute - offset) * 60 + second

@@ -1,0 +1,148 @@
+"""Delimited text to a grid of cells."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterator
+from itertools import islice
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from somtab.errors import InputError
+from somtab.tables.files.cells import TEXT, text_array
+from somtab.tables.files.raw import Grid, Source
+
+# In order of preference: a comma or a blank is far likelier than a tab to be part of a value.
+_DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
+_ROWS = pa.large_list(TEXT)
+_SAMPLE_LINES = 200
+_CHUNK_ROWS = 5_000
+_DECIMAL_COMMA = re.compile(r"-?\d+(,\d+)?")
+
+
+def split_text(text: str, source: Source, stated: str | None, single: bool = False) -> Grid:
+    """Find the delimiter, unless the file or the user states it, and cut the text into cells.
+
+    `single` says that one column is expected, so blanks are likely to be part of its values.
+    """
+    if re.match(r'\s*(\{\s*"|\[\s*[\[{]|<[?!]|<html|<table)', text, re.IGNORECASE):
+        raise InputError(f"{source.name} holds JSON, XML or HTML. Save it as CSV, TSV, Parquet, xlsx or ARFF.")
+    lines = text.removesuffix("\n").split("\n")
+    declared = re.fullmatch(r'"?sep=(.)"?[,;\t]*', lines[0], re.IGNORECASE)
+    if declared:
+        lines[0], delimiter = "", declared[1]
+    elif stated and (stated == " " or stated in text):
+        delimiter = stated
+    else:
+        delimiter = _find_delimiter(lines)
+        delimiter = "\t" if single and delimiter == " " else delimiter
+    source.delimiter = delimiter
+    source.form.append(_DELIMITERS.get(delimiter, f"delimiter {delimiter!r}"))
+    if delimiter == " ":
+        lines = [line.replace("\t", " ").strip() for line in lines]
+    if delimiter == " " or '"' in text:
+        return _split_quoted(lines, delimiter, source)
+    return _split_plain(lines, delimiter, source)
+
+
+def _reader(lines: list[str], delimiter: str, strict: bool = False) -> Iterator[list[str]]:
+    csv.field_size_limit(2**31 - 1)
+    ended = (line + "\n" for line in lines)
+    return csv.reader(ended, delimiter=delimiter, skipinitialspace=True, strict=strict)
+
+
+def _find_delimiter(lines: list[str]) -> str:
+    """The delimiter that cuts the most lines into equally many cells."""
+    content = (line for line in lines if line.strip())
+    head = list(islice(content, 5 * _SAMPLE_LINES))
+    sample = ([line for line in head if not line.startswith(("#", "```"))] or head)[:_SAMPLE_LINES]
+    scores = {delimiter: _regularity(sample, delimiter) for delimiter in _DELIMITERS}
+    best = max("\t;|,", key=lambda delimiter: scores[delimiter][0])
+    blanks, (share, width) = scores[" "][0], scores[best]
+    cells = [cell for line in sample[-20:] for cell in line.split()]
+    numbers = sum(bool(_DECIMAL_COMMA.fullmatch(cell)) for cell in cells)
+    if blanks > max(share, 0.8) and (share == 0 or best == ",") and _spaced(sample, share):
+        return " "
+    if best == "," and blanks >= share > 0 and numbers > len(cells) / 2:
+        return " "  # blanks between numbers with decimal commas
+    if best in ";|" and scores[","][0] == share and scores[","][1] > width:
+        # Both are regular. Commas are decimal marks only if they all stand between digits.
+        return "," if any(re.search(r"\D,|,\D", line) for line in sample) else best
+    if best == "," and width == 2 and _one_column_of_decimals(sample):
+        return ";"
+    return best if share > 0 else ","
+
+
+def _regularity(sample: list[str], delimiter: str) -> tuple[float, int]:
+    """The share of rows that have the commonest width above one, and that width."""
+    if delimiter == " ":
+        sample = [line.replace("\t", " ").strip() for line in sample]
+    widths = [len(row) for row in _reader(sample, delimiter)]
+    counts = Counter(width for width in widths if width > 1)
+    if not counts or (len(widths) > 10 and counts.total() < len(widths) / 4):
+        return 0.0, 1
+    width = max(counts, key=lambda width: (counts[width], width))
+    return counts[width] / len(widths), width
+
+
+def _spaced(sample: list[str], rival: float) -> bool:
+    """Whether blanks part columns, and not the words of a single column or of a few values."""
+    if rival > 0.5:
+        return False
+    last = sample[-1].split()
+    return len(last) > 2 or any(re.fullmatch(r"[-+.,\de]+|\?", cell) for cell in last)
+
+
+def _one_column_of_decimals(sample: list[str]) -> bool:
+    named = re.fullmatch(r"[^,\d\s][^,\s]*", sample[0].strip())
+    return bool(named) and all(_DECIMAL_COMMA.fullmatch(line.strip()) for line in sample[1:])
+
+
+def _split_plain(lines: list[str], delimiter: str, source: Source) -> Grid:
+    rows = pc.split_pattern(text_array(lines), delimiter)
+    return Grid(source, rows, np.arange(1, len(lines) + 1))
+
+
+def _split_quoted(lines: list[str], delimiter: str, source: Source) -> Grid:
+    reader = _reader(lines, delimiter)
+    chunks, ends = [], [0]
+    while chunk := [(row, reader.line_num) for row in islice(reader, _CHUNK_ROWS)]:  # type: ignore[attr-defined]
+        chunks.append(pa.array([row for row, _ in chunk], _ROWS))
+        ends.extend(end for _, end in chunk)
+    rows = pa.concat_arrays(chunks)
+
+    # A stray quote swallows the lines after it, so every row of several lines is checked.
+    for index in np.flatnonzero(np.diff(ends) > 1):
+        start, block = ends[index] + 1, lines[ends[index] : ends[index + 1]]
+        if not _well_quoted(block, delimiter):
+            return _split_despite_quotes(lines, delimiter, source, start)
+        if {line.count(delimiter) + 1 for line in block} == {len(rows[index])} != {1}:
+            source.warn(
+                start,
+                f"a quoted value runs over {len(block)} lines that each look like a row; "
+                "read them as one row. If they are rows, remove the quotes.",
+            )
+    return Grid(source, rows, np.array(ends[:-1]) + 1)
+
+
+def _well_quoted(block: list[str], delimiter: str) -> bool:
+    padding = re.compile(f'" +(?={re.escape(delimiter)}|$)')
+    try:
+        list(_reader([padding.sub('"', line) for line in block], delimiter, strict=True))
+    except csv.Error:
+        return False
+    return True
+
+
+def _split_despite_quotes(lines: list[str], delimiter: str, source: Source, start: int) -> Grid:
+    """Read quotes as ordinary characters, if that leaves every row equally long."""
+    if delimiter == " " or len({line.count(delimiter) for line in lines if line.strip()}) > 1:
+        raise InputError(
+            f"{source.at(start)}: a quote opens here and is not closed, so the rows below "
+            'would be lost. Close it, or write a quote inside a quoted value as "".'
+        )
+    source.warn(start, "a quote opens here and is not closed; read it as an ordinary character.")
+    rows = [[re.sub(r'^\s*"(.*)"\s*$', r"\1", cell) for cell in line.split(delimiter)] for line in lines]
+    return Grid(source, pa.array(rows, _ROWS), np.arange(1, len(lines) + 1))

@@ -1,0 +1,162 @@
+"""Where a grid's table begins, and whether it begins with column names."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from somtab.errors import InputError
+from somtab.tables.files.cells import MISSING_NUMBER, among, name_key, quoted, text_array
+from somtab.tables.files.dates import read_dates
+from somtab.tables.files.numbers import read_numbers
+from somtab.tables.files.raw import Grid
+
+_SEARCHED_ROWS = 100
+_SAMPLE_ROWS = 200
+_SAMPLE_COLUMNS = 200
+
+
+def classify(cells: pa.Array) -> tuple[np.ndarray, np.ndarray]:
+    """Which cells are numbers or dates, and which are words. The others are missing."""
+    value = read_numbers(cells).valid | read_dates(cells).valid
+    return value, ~value & ~among(cells, MISSING_NUMBER)
+
+
+@dataclass
+class Sample:
+    """Some rows, each cell sorted into value, word or missing."""
+
+    positions: list[int]
+    cells: np.ndarray
+    value: np.ndarray
+    word: np.ndarray
+
+    @classmethod
+    def of(cls, grid: Grid, rows: np.ndarray, width: int) -> "Sample":
+        """Sample the first of these rows. A wide table is judged by its two ends."""
+        rows, half = rows[:_SAMPLE_ROWS], _SAMPLE_COLUMNS // 2
+        positions = [p for p in range(width) if p < half or p >= width - half]
+        cells = pa.concat_arrays([grid.column(position, rows) for position in positions])
+        arrays = (cells.to_numpy(zero_copy_only=False), *classify(cells))
+        return cls(positions, *(array.reshape(len(positions), len(rows)).T for array in arrays))
+
+    def numeric(self, start: int) -> np.ndarray:
+        """The columns that hold values from that row on."""
+        return self.value[start:].sum(axis=0) > 2 * self.word[start:].sum(axis=0)
+
+    def recurs(self, row: int) -> np.ndarray:
+        """The columns in which that row's word is found again below."""
+        return self.word[row] & (self.cells[row + 1 :] == self.cells[row]).any(axis=0)
+
+
+def usual_length(grid: Grid, rows: np.ndarray) -> int:
+    """The commonest number of cells in a row, not counting rows of one cell if others exist."""
+    lengths = grid.lengths[rows]
+    counts = np.bincount(lengths[lengths > 1] if (lengths > 1).any() else lengths)
+    return int(len(counts) - 1 - np.argmax(counts[::-1]))
+
+
+def find_start(
+    grid: Grid, rows: np.ndarray, stated: bool | None, expected: Sequence[str], follows: bool
+) -> tuple[int, bool]:
+    """The index in `rows` of the table's first row, and whether that row is a header.
+
+    `expected` are names that a header would hold. `follows` is true for a second file, which
+    is not taken to have a header merely for want of evidence.
+    """
+    named = _row_with_names(grid, rows, expected)
+    if named is not None:
+        return named, True
+    width = usual_length(grid, rows)
+    start = _after_titles(grid, rows, width)
+    if start and stated is not False and (stated or _is_header(grid, rows[start:], width, True)):
+        return start, True
+    # Above rows of data, a sparse row may be data too. Only a lone cell is surely a title.
+    start = 0
+    while width > 1 and _is_title(grid, rows[start:], width):
+        start += 1
+    if stated is not None:
+        return start, stated
+    return start, _is_header(grid, rows[start:], width, follows)
+
+
+def _row_with_names(grid: Grid, rows: np.ndarray, expected: Sequence[str]) -> int | None:
+    keys = {name_key(name) for name in expected if name}
+    if not keys:
+        return None
+    # Numbers can be names, but they prove a header only when all of them are there.
+    words = np.array(list(keys), dtype=object)[~read_numbers(text_array(keys)).valid]
+    best, best_score = None, (0, 0)
+    for index, row in enumerate(rows[:_SEARCHED_ROWS]):
+        found = keys & {name_key(cell) for cell in grid.row(row)}
+        proof = len(found) >= max(3, len(keys) - 1) and index == 0 and _in_order(grid, row, expected)
+        if proof or (found.intersection(words) and 2 * len(found) >= len(keys)):
+            score = (len(found), int(grid.filled[row]))
+            if score > best_score:
+                best, best_score = index, score
+        elif best is not None and grid.filled[row] >= best_score[1] == grid.used[rows].max():
+            break
+    if best is not None and len(keys) == 1 and _is_value(grid, rows, best, keys):
+        return None
+    return best
+
+
+def _in_order(grid: Grid, row: int, expected: Sequence[str]) -> bool:
+    remaining = iter(expected)
+    return all(cell in remaining for cell in grid.row(row) if cell)
+
+
+def _is_value(grid: Grid, rows: np.ndarray, index: int, keys: set[str]) -> bool:
+    """Whether the one expected name was found as a value, as when a class is given as target."""
+    sample = Sample.of(grid, rows[index:], int(grid.lengths[rows[index]]))
+    wanted = np.array([name_key(cell) in keys for cell in sample.cells[0]])
+    below_data = index > 0 and grid.filled[rows[:index]].max() >= grid.filled[rows[index]]
+    return bool(sample.value[0].any() and (below_data or (sample.recurs(0) & wanted).any()))
+
+
+def _after_titles(grid: Grid, rows: np.ndarray, width: int) -> int:
+    """The first row that is about as full as the fullest ones."""
+    filled = grid.filled[rows[:_SEARCHED_ROWS]]
+    full = min(int(filled.max()), width)
+    return int(np.argmax(filled >= (full - 1 if full > 3 else full)))
+
+
+def _is_title(grid: Grid, rows: np.ndarray, width: int) -> bool:
+    if len(rows) < 2 or grid.used[rows[0]] != 1:
+        return False
+    sample = Sample.of(grid, rows, 1)
+    return bool(sample.word[0, 0] and (grid.lengths[rows[0]] < width or sample.numeric(1)[0]))
+
+
+def _is_header(grid: Grid, rows: np.ndarray, width: int, needs_proof: bool) -> bool:
+    first = [cell for cell in grid.row(rows[0]) if cell]
+    if len(first) > 2 and first == [str(number) for number in range(len(first))]:
+        return True  # what pandas writes for a frame without names
+    sample = Sample.of(grid, rows, width)
+    numeric = sample.numeric(1)
+    names, values = (sample.word[0] & numeric).sum(), (sample.value[0] & numeric).sum()
+    if names > values:
+        return True
+    if names or (values and _names_are_numbers(sample)):
+        raise InputError(
+            f"{grid.source.at(grid.lines[rows[0]])}: {quoted(first)} could be column names or "
+            "data. Say which with --header or --no-header."
+        )
+    if sample.value[0].any() or sample.recurs(0).any():
+        return False
+    return not needs_proof or bool(_unique_over_categories(sample).sum() > width / 2)
+
+
+def _unique_over_categories(sample: Sample) -> np.ndarray:
+    """The columns of a few repeated words that begin with a word of their own."""
+    below = sample.cells[1:]
+    few = np.array([len(set(column)) <= len(below) / 5 for column in below.T])
+    return sample.word[0] & few & ~sample.recurs(0)
+
+
+def _names_are_numbers(sample: Sample) -> bool:
+    """Whether the first row looks like years or wavelengths beside the name of a label."""
+    steps = np.diff(read_numbers(text_array(sample.cells[0][sample.value[0]])).values(0))
+    ordered = len(steps) > 1 and ((steps > 0).all() or (steps < 0).all())
+    return bool(ordered and _unique_over_categories(sample).any())

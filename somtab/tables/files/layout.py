@@ -1,0 +1,161 @@
+"""A grid to a table: the header, the data rows, and what is neither."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from somtab.errors import InputError
+from somtab.tables.files.cells import fold, matches, quoted, text_array, to_mask
+from somtab.tables.files.header import Sample, find_start, usual_length
+from somtab.tables.files.numbers import read_numbers
+from somtab.tables.files.ragged import check_rows
+from somtab.tables.files.raw import Column, Grid, RawTable
+
+_SUMMARY = re.compile(r"(grand |sub)?(totals?|totale?|sum|summe|gesamt|somme|suma|итого|合計|合计|mean|average):?")
+
+
+def lay_out(grid: Grid, header: bool | None, expected: Sequence[str] = (), follows: bool = False) -> RawTable:
+    """Cut the table out of the grid. Every row that is left out is reported."""
+    source = grid.source
+    rows = np.flatnonzero(grid.filled > 0)
+    if not len(rows):
+        raise InputError(f"{source.name} is empty.")
+    rows = _without_comments(grid, rows)
+    start, named = find_start(grid, rows, header, expected, follows)
+    _skip(grid, rows[:start], "above the table")
+    top, rows = rows[start], rows[start + named :]
+    names = grid.row(top) if named else [""] * usual_length(grid, rows)
+    if named:
+        names = _complete_names(grid, rows, names)
+        rows = _without_units(grid, _without_repeated_headers(grid, rows, top), len(names))
+    else:
+        source.form.append("no header")
+    rows = _without_totals(grid, _without_footer(grid, rows, len(names)), len(names))
+    rows = _settle_empty_rows(grid, rows, top, len(names))
+
+    mended = check_rows(grid, rows, len(names))
+    lines = grid.lines[rows]
+    columns = []
+    for position, name in enumerate(names):
+        cells = grid.column(position, rows)
+        if mended:
+            fixes = text_array(row[position] for row in mended.values())
+            cells = pc.replace_with_mask(cells, pa.array(np.isin(rows, list(mended))), fixes)
+        columns.append(Column(name, source, lines, cells, grid.stored_column(position, rows)))
+    return RawTable(source, columns, lines, named)
+
+
+def _skip(grid: Grid, rows: np.ndarray, why: str) -> None:
+    if len(rows):
+        text = " ".join(cell for cell in grid.row(rows[0]) if cell)
+        grid.source.warn(grid.lines[rows], f"skipped {why} ({quoted([text])}).")
+
+
+def _without_comments(grid: Grid, rows: np.ndarray) -> np.ndarray:
+    """A row that starts with # is a comment only if it lacks the shape of the other rows."""
+    marked = matches(grid.column(0, rows), r"(?s)(#|```).*")
+    if marked.all() or not marked.any():
+        return rows
+    width = usual_length(grid, rows[~marked])
+    spaced = matches(grid.column(0, rows), r"(?s)(# |```).*")
+    lone = (grid.filled[rows] == 1) & spaced
+    comment = marked & ((grid.lengths[rows] != width) | lone)
+    _skip(grid, rows[comment], "as comments")
+    return rows[~comment]
+
+
+def _complete_names(grid: Grid, rows: np.ndarray, names: list[str]) -> list[str]:
+    """Add the name that R leaves out above its row names; drop the # that NumPy puts first."""
+    names = [names[0].removeprefix("# "), *names[1:]]
+    if len(rows) and grid.source.delimiter in (" ", "\t"):
+        one_more = (grid.used[rows] == len(names) + 1).mean() > 0.5
+        if one_more and len(grid.column(0, rows).unique()) == len(rows):
+            return ["", *names]
+    return names
+
+
+def _without_repeated_headers(grid: Grid, rows: np.ndarray, top: int) -> np.ndarray:
+    """Files joined end to end repeat the header, and perhaps a title above it."""
+    names = grid.row(top)
+    again = np.flatnonzero(grid.filled[rows] == grid.filled[top])
+    for position, name in enumerate(names):
+        if not len(again):
+            return rows
+        cells = pc.utf8_lower(grid.column(position, rows[again]))
+        again = again[to_mask(pc.equal(cells, pc.utf8_lower(name).as_py()))]
+    if read_numbers(text_array(name for name in names if name)).valid.all():
+        return rows  # names that are numbers can be data as well
+    skipped = np.zeros(len(rows), dtype=bool)
+    skipped[again] = True
+    for index in again:
+        while index > 0 and _is_remark(grid, rows, index - 1, len(names)):
+            index -= 1
+            skipped[index] = True
+    _skip(grid, rows[skipped], "a repeated header or title")
+    return rows[~skipped]
+
+
+def _is_remark(grid: Grid, rows: np.ndarray, index: int, width: int) -> bool:
+    """Whether a row is a lone phrase, and not a data row that has only its first value."""
+    row = rows[index]
+    if width < 2 or grid.used[row] != 1:
+        return False
+    sample = Sample.of(grid, np.concatenate([[row], rows[grid.used[rows] > 1][:50]]), 1)
+    apart = grid.filled[row - 1] == 0 or (grid.lengths[row] == 1 and width > 2)
+    return bool(sample.word[0, 0] and (sample.numeric(1)[0] or (apart and " " in grid.row(row)[0])))
+
+
+def _without_footer(grid: Grid, rows: np.ndarray, width: int) -> np.ndarray:
+    end = len(rows)
+    while end > 1 and _is_remark(grid, rows, end - 1, width):
+        end -= 1
+    _skip(grid, rows[end:], "below the table")
+    return rows[:end]
+
+
+def _without_units(grid: Grid, rows: np.ndarray, width: int) -> np.ndarray:
+    """A row of units has words above numbers, and nothing that the rows below have."""
+    if len(rows) < 2:
+        return rows
+    sample = Sample.of(grid, rows, width)
+    numeric = sample.numeric(1)
+    units = sample.word[0] & numeric
+    others = sample.word[0] & ~numeric
+    if sample.value[0].any() or sample.recurs(0).any() or units.sum() <= others.sum():
+        return rows
+    if any(re.search(r"(?<![^\W\d])\d\d", cell) for cell in sample.cells[0][units]):
+        return rows
+    _skip(grid, rows[:1], "a row of units")
+    return rows[1:]
+
+
+def _without_totals(grid: Grid, rows: np.ndarray, width: int) -> np.ndarray:
+    """The last row is a summary if it says so and one of its numbers bears that out."""
+    if len(rows) < 2 or not any(_SUMMARY.fullmatch(fold(cell)) for cell in grid.row(rows[-1])):
+        return rows
+    for position in range(width):
+        readings = read_numbers(grid.column(position, rows))
+        for values in (readings.values(0), readings.values(1)):
+            above = values[:-1][np.isfinite(values[:-1])]
+            varied = len(np.unique(above)) > 1
+            sparse = grid.filled[rows[-1]] < grid.filled[rows[:-1]].min()
+            summaries = [above.sum(), above.mean()] if len(above) else []
+            if (varied or sparse) and np.isclose(summaries, values[-1], rtol=1e-3).any():
+                _skip(grid, rows[-1:], "a row of totals")
+                return rows[:-1]
+    return rows
+
+
+def _settle_empty_rows(grid: Grid, rows: np.ndarray, top: int, width: int) -> np.ndarray:
+    """Empty rows are skipped, except in a single column, where they are its missing values."""
+    empty = np.flatnonzero(grid.filled == 0)
+    empty = empty[(empty > top) & (empty < rows.max(initial=0))]
+    if width == 1:
+        grid.source.warn(grid.lines[empty], "read an empty row as a missing value.")
+        return np.union1d(rows, empty)
+    below = np.flatnonzero((grid.filled == 0) & (grid.lengths > 1))
+    grid.source.warn(grid.lines[below[below > top]], "skipped, as every cell is empty.")
+    return rows

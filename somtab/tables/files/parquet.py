@@ -1,0 +1,62 @@
+"""Parquet to columns, which keep their stored types."""
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from somtab.errors import InputError
+from somtab.tables.files.cells import TEXT, text_array, tidy
+from somtab.tables.files.raw import Column, RawTable, Source
+
+_PER_SECOND = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
+
+
+def read_parquet(data: bytes, source: Source) -> RawTable:
+    """The file's columns, without the unnamed index that pandas stores."""
+    source.unit = "row"
+    source.form.append("Parquet")
+    try:
+        table = pq.ParquetFile(pa.BufferReader(data)).read()
+    except (pa.ArrowException, OSError) as error:
+        raise InputError(f"{source.name} is damaged or cut short ({str(error).rstrip('.')}). Copy it again.") from None
+    lines = np.arange(1, table.num_rows + 1)
+    names = tidy(text_array(table.column_names)).to_pylist()
+    columns = [
+        _column(name, source, lines, cells)
+        for name, cells in zip(names, table.columns, strict=True)
+        if not name.startswith("__index_level_")
+    ]
+    return RawTable(source, columns, lines)
+
+
+def _column(name: str, source: Source, lines: np.ndarray, chunks: pa.ChunkedArray) -> Column:
+    kind, types = chunks.type, pa.types
+    if types.is_dictionary(kind):
+        plain = _column(name, source, lines, chunks.cast(kind.value_type))
+        return Column(name, source, lines, plain.text, declared="category")
+    cells = chunks.combine_chunks()
+    if types.is_duration(kind):
+        cells = pc.divide(_floats(cells.cast(pa.int64())), _PER_SECOND[kind.unit])
+    if types.is_floating(cells.type) or types.is_integer(kind) or types.is_decimal(kind):
+        stored = _floats(cells).to_numpy(zero_copy_only=False)
+        if types.is_floating(cells.type):
+            cells = pc.if_else(np.isnan(stored), None, _floats(cells) if kind == "halffloat" else cells)
+        return Column(name, source, lines, cells, stored, "number")
+    if types.is_timestamp(kind) or types.is_date(kind):
+        moments = cells if types.is_timestamp(kind) else cells.cast(pa.timestamp("ms"))
+        ticks = _floats(moments.cast(pa.int64())).to_numpy(zero_copy_only=False)
+        return Column(name, source, lines, cells, ticks / _PER_SECOND[moments.type.unit], "date")
+    if types.is_boolean(kind):
+        return Column(name, source, lines, tidy(pc.if_else(cells, "True", "False")))
+    try:
+        return Column(name, source, lines, tidy(cells.cast(TEXT)))
+    except (pa.ArrowNotImplementedError, pa.ArrowInvalid):
+        source.warnings.append(f"{source.name}: column {name!r} holds {kind}; took it as empty.")
+        return Column(name, source, lines, tidy(pa.nulls(len(cells), TEXT)))
+
+
+def _floats(cells: pa.Array) -> pa.Array:
+    if pa.types.is_decimal(cells.type):  # by way of text, which rounds correctly
+        cells = cells.cast(TEXT)
+    return cells.cast(pa.float64(), safe=False)

@@ -1,0 +1,132 @@
+"""Table files to data frames: CSV, TSV, blank-separated text, Parquet, workbooks and ARFF.
+
+A frame's columns are float64, datetime64 or text; `category` where the file or the user says so.
+"""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from somtab.errors import InputError
+from somtab.tables.files.categories import read_categories, read_labels
+from somtab.tables.files.columns import find_column, find_columns, name_columns, pair_columns
+from somtab.tables.files.conventions import Conventions
+from somtab.tables.files.kinds import Feature, judge
+from somtab.tables.files.load import load
+from somtab.tables.files.options import ReadOptions
+from somtab.tables.files.raw import Column, RawTable, Source
+
+__all__ = ["LabelledTable", "ReadOptions", "read_pair", "read_table"]
+
+logger = logging.getLogger(__name__)
+_DEFAULTS = ReadOptions()
+
+
+@dataclass(frozen=True)
+class LabelledTable:
+    """One file's data rows, in the file's order."""
+
+    features: pd.DataFrame
+    labels: pd.Series | None
+    """Text as written, named after the target column. None if the file lacks that column."""
+    lines: np.ndarray
+    """Where each row stands in the file."""
+    source: Source
+
+
+def read_table(path: str | Path, options: ReadOptions = _DEFAULTS, *, target: str | None = None) -> pd.DataFrame:
+    """Read one file, and log a warning for whatever was skipped, mended or assumed.
+
+    The `target` column, given by name or by position from 1, keeps its labels as written, and
+    `frame.attrs["target"]` is its name. Columns without a name are `column 1`, `column 2`, ...
+    """
+    table = load(path, options, _expected_names(target))
+    label, unused, exact = _roles(table, target, options)
+    used = [column for column in table.columns if column.name not in unused]
+    (frame,) = _frames([[c] for c in used if c is not label], [table], exact, options)
+    if label is not None:
+        (labels,) = read_labels([label], options.na, label.name in exact)
+        frame = pd.concat([frame, labels.rename(label.name)], axis=1)[[c.name for c in used]]
+        frame.attrs["target"] = label.name
+    for warning in table.source.warnings:
+        logger.warning("%s", warning)
+    return frame
+
+
+def read_pair(
+    train_path: str | Path, test_path: str | Path, target: str, options: ReadOptions = _DEFAULTS
+) -> tuple[LabelledTable, LabelledTable]:
+    """Read a context and its queries, so that equal values in the two come out equal."""
+    train = load(train_path, options, _expected_names(target))
+    label, unused, exact = _roles(train, target, options)
+    assert label is not None
+    used = [c for c in train.columns if c.name not in unused and c is not label]
+    if not used:
+        raise InputError(f"{train_path} has no column to predict {label.name!r} from.")
+    test = load(test_path, options, like=train)
+    pairs = pair_columns(train, test, label.name, unused)
+
+    frames = _frames([[c, pairs[c.name]] for c in used], [train, test], exact, options)
+    parts = [label, pairs[label.name]] if label.name in pairs else [label]
+    labels = [some.rename(label.name) for some in read_labels(parts, options.na, label.name in exact)]
+    return (
+        LabelledTable(frames[0], labels[0], train.lines, train.source),
+        LabelledTable(frames[1], labels[1] if len(labels) > 1 else None, test.lines, test.source),
+    )
+
+
+def _expected_names(target: str | None) -> list[str]:
+    return [] if target is None or target.strip().lstrip("-").isdecimal() else [target]
+
+
+def _roles(table: RawTable, target: str | None, options: ReadOptions) -> tuple[Column | None, set[str], set[str]]:
+    """The target column, the names of the unused columns, and those of the exact categories."""
+    while len(table.columns) > 1 and not table.columns[-1].name and table.columns[-1].is_empty():
+        table.columns.pop()  # left by a delimiter at the end of each line
+    spare = name_columns(table)
+    label = None if target is None else find_column(table, target, "--target")
+    dropped = find_columns(table, options.drop, "--drop")
+    if label is not None:
+        if label.name in dropped:
+            raise InputError(f"--drop names the target, {label.name!r}.")
+        spare.discard(label.name)
+    return label, spare | dropped, find_columns(table, options.categorical, "--categorical")
+
+
+def _frames(
+    columns: Sequence[Sequence[Column]],
+    tables: Sequence[RawTable],
+    exact: set[str],
+    options: ReadOptions,
+) -> list[pd.DataFrame]:
+    """One frame for each file, from each column's part in each file."""
+    features = [Feature(p) if p[0].name in exact else judge(p, options) for p in columns]
+    conventions = Conventions(features, options)
+    values = {
+        feature.parts[0].name: _values(feature, conventions, feature.parts[0].name in exact, options)
+        for feature in features
+    }
+    return [
+        pd.DataFrame(
+            {name: parts[file] for name, parts in values.items()},
+            index=pd.RangeIndex(len(table.lines)),
+        )
+        for file, table in enumerate(tables)
+    ]
+
+
+def _values(
+    feature: Feature, conventions: Conventions, exact: bool, options: ReadOptions
+) -> list[pd.Series] | list[np.ndarray]:
+    if feature.kind == "category":
+        words = read_categories(feature.parts, options.na, exact)
+        declared = exact or feature.parts[0].declared == "category"
+        return [some.astype("category") for some in words] if declared else words
+    numbers = conventions.values(feature)
+    if feature.kind == "date":
+        return [np.round(seconds * 1e6).astype("datetime64[us]") for seconds in numbers]
+    return numbers
