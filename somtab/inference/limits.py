@@ -1,0 +1,69 @@
+"""How large a context may be, and choosing its rows when it is larger."""
+
+from __future__ import annotations
+
+import bisect
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+
+from somtab.errors import InputError
+from somtab.inference.members import Indices
+
+MAX_CONTEXT_ROWS = 60_000
+"""Attention over the context takes time in the square of its rows, whatever the memory."""
+MEMORY_SHARE = 0.7
+"""The part of the free memory that the contexts may take."""
+RARE_CLASS_ROWS = 32
+"""A subsample keeps this many rows of each class, or all it has, before it shares out the rest."""
+
+
+def choose_context(
+    labels: Indices,
+    row_limit: int,
+    cost: Callable[[int], int],
+    free_bytes: int,
+    rng: np.random.Generator,
+) -> Indices:
+    """The context's rows in a random order: all of them, or a subsample with a warning.
+
+    ``cost`` gives the bytes that a context of so many rows needs.
+    """
+    rows, classes = len(labels), int(labels.max()) + 1
+    if classes > row_limit:
+        raise InputError(
+            f"{classes:,} classes do not fit in max_context_rows={row_limit:,}. Raise it, or merge classes."
+        )
+    wanted = min(rows, row_limit)
+    size = bisect.bisect_right(range(1, wanted + 1), free_bytes * MEMORY_SHARE, key=cost)
+    if size < classes:
+        raise InputError(
+            f"one row of each of the {classes:,} classes needs {_mb(cost(classes) / MEMORY_SHARE)}"
+            f", and {_mb(free_bytes)} is free. Free some memory, or lower n_estimators."
+        )
+    order = rng.permutation(rows)
+    if size == rows:
+        return order
+    cause = f"max_context_rows is {row_limit:,}"
+    if size < wanted:
+        cause = (
+            f"{wanted:,} rows need {_mb(cost(wanted) / MEMORY_SHARE)} of memory and "
+            f"{_mb(free_bytes)} is free. Fewer estimators need less"
+        )
+    warnings.warn(f"using {size:,} of the {rows:,} context rows, subsampled by class: {cause}.", stacklevel=2)
+    return order[_subsample(labels[order], size)]
+
+
+def _subsample(shuffled: Indices, size: int) -> Indices:
+    """Take each class's first rows in turn, then more in proportion to the classes' sizes."""
+    counts = np.bincount(shuffled)
+    rank = np.empty(len(shuffled), dtype=np.int64)
+    rank[np.argsort(shuffled, kind="stable")] = np.concatenate([np.arange(n) for n in counts])
+    reserved = max(1, min(RARE_CLASS_ROWS, size // (2 * len(counts))))
+    priority = np.where(rank < reserved, -1.0, rank / counts[shuffled])
+    return np.sort(np.argsort(priority, kind="stable")[:size])
+
+
+def _mb(size: float) -> str:
+    return f"{size / 1e6:,.0f} MB"

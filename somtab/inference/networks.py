@@ -1,0 +1,64 @@
+"""Loading a model once a process, and holding its files so that a classifier can carry them."""
+
+from __future__ import annotations
+
+from functools import lru_cache
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+
+from somtab.errors import InputError
+from somtab.inference.sources import staged_as
+from somtab.model.format import CONFIG_FILE, WEIGHTS_FILE, load_model
+from somtab.model.network import SOMTab
+from somtab.model.precision import prepare_for_inference, resolve_precision
+
+
+class ModelFiles(NamedTuple):
+    """The contents of a model folder, and where it was."""
+
+    config: bytes
+    weights: bytes
+    origin: str
+
+
+def read_files(folder: Path) -> ModelFiles:
+    """Read a model folder. While it is unchanged, all classifiers share one copy."""
+    stats = [(folder / name).stat() for name in (CONFIG_FILE, WEIGHTS_FILE)]
+    return _read(folder.resolve(), tuple((s.st_ino, s.st_ctime_ns, s.st_size) for s in stats))
+
+
+def load_network(files: ModelFiles, device: torch.device, precision: str) -> SOMTab:
+    """The network, ready for inference. It is shared, so it must not be changed."""
+    return _load(files, device, resolve_precision(precision, device))
+
+
+def resolve_device(name: str | torch.device) -> torch.device:
+    """``auto`` is the GPU where there is one."""
+    if name == "auto":
+        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    try:
+        device = torch.device(name)
+    except (RuntimeError, TypeError):
+        device = None
+    if device is None or device.type not in ("cpu", "cuda"):
+        raise InputError(f"device must be 'auto', 'cpu', 'cuda' or 'cuda:N', not {name!r}.")
+    if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():
+        raise InputError(
+            f"device {name!r} is not there: torch sees {torch.cuda.device_count()} GPUs. Use device='cpu' or 'auto'."
+        )
+    return device
+
+
+@lru_cache(maxsize=4)
+def _read(folder: Path, _signature: object) -> ModelFiles:
+    return ModelFiles((folder / CONFIG_FILE).read_bytes(), (folder / WEIGHTS_FILE).read_bytes(), str(folder))
+
+
+@lru_cache(maxsize=4)
+def _load(files: ModelFiles, device: torch.device, dtype: torch.dtype) -> SOMTab:
+    with staged_as(files.origin) as folder:
+        (folder / CONFIG_FILE).write_bytes(files.config)
+        (folder / WEIGHTS_FILE).write_bytes(files.weights)
+        return prepare_for_inference(load_model(folder), device, dtype)

@@ -1,0 +1,135 @@
+"""From a model's address to a local folder. Downloads are checksummed and cached by content."""
+
+from __future__ import annotations
+
+import hashlib
+import logging
+import os
+import re
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from somtab.errors import InputError, SomtabError
+from somtab.model.format import CONFIG_FILE, WEIGHTS_FILE, read_document
+from somtab.storage.atomic import atomic_write
+from somtab.storage.folder import open_folder
+from somtab.storage.secrets import redact
+
+PACKAGED = Path(__file__).resolve().parents[1] / "pretrained"
+_PATIENCE = 20.0  # seconds of retries: someone is waiting for this, unlike for a checkpoint
+
+logger = logging.getLogger(__name__)
+
+
+def resolve_model(address: str | Path | None, tracking_uri: str | None = None) -> Path:
+    """The local folder of a model. None is the packaged one, and an alias is looked up afresh."""
+    if address is None:
+        if not (PACKAGED / CONFIG_FILE).exists():
+            raise InputError("this installation has no packaged model. Reinstall somtab, or give a model's address.")
+        return PACKAGED
+    if not isinstance(address, str | os.PathLike) or not str(address):
+        raise InputError(f"a model is a folder, s3://..., runs:/... or models:/..., not {address!r}.")
+    text = os.fspath(address)
+    if in_registry(text):
+        from somtab.tracking.lookup import locate  # MLflow is slow to import, and a local model never needs it
+
+        location = locate(text, tracking_uri)
+        return _cached(text, location.read, location.config_sha256)
+    folder = open_folder(text, patience=_PATIENCE)
+    if folder.uri.startswith("s3://"):
+        return _cached(text, folder.read)
+    _check_local(Path(folder.uri))
+    return Path(folder.uri)
+
+
+def in_registry(address: str) -> bool:
+    """Whether MLflow has to be asked for this address."""
+    return re.match(r"(models|runs):", address) is not None
+
+
+def copy_model(source: Path, destination: Path, overwrite: bool = False) -> None:
+    """Copy a model folder. Another model at the destination is replaced only when asked."""
+    if not _is_whole(source, _sha256_of(source / CONFIG_FILE)):
+        raise InputError(f"the model in {source} does not match its checksum. Copy or download it again.")
+    for name in (WEIGHTS_FILE, CONFIG_FILE):
+        if not overwrite and _sha256_of(destination / name) not in (None, _sha256_of(source / name)):
+            raise InputError(f"{destination} already has another {name}. Choose another folder, or add --force.")
+    for name in (WEIGHTS_FILE, CONFIG_FILE):
+        atomic_write(destination / name, (source / name).read_bytes())
+
+
+def cache_folder() -> Path:
+    """Where downloaded models are kept."""
+    if chosen := os.environ.get("SOMTAB_CACHE"):
+        return Path(chosen).expanduser().absolute() / "models"
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "somtab" / "models"
+
+
+@contextmanager
+def staged_as(origin: str) -> Iterator[Path]:
+    """A scratch folder for a model's files. Errors about it name where the files came from."""
+    with tempfile.TemporaryDirectory(prefix="somtab-") as scratch:
+        try:
+            yield Path(scratch)
+        except InputError as error:
+            raise InputError(str(error).replace(scratch, redact(origin))) from error
+
+
+def _check_local(folder: Path) -> None:
+    read_document(folder)
+    if not (folder / WEIGHTS_FILE).is_file():
+        raise InputError(f"{folder} has no {WEIGHTS_FILE}. Give a whole model folder.")
+
+
+def _cached(address: str, read: Callable[[str], bytes], digest: str | None = None) -> Path:
+    """The config holds the weights' checksum, so its own checksum names the whole model."""
+    if digest and _is_whole(cache_folder() / digest, digest):
+        return cache_folder() / digest
+    config = _fetch(address, read, CONFIG_FILE, digest)
+    digest = hashlib.sha256(config).hexdigest()
+    folder = cache_folder() / digest
+    if _is_whole(folder, digest):
+        return folder
+    with staged_as(address) as scratch:
+        (scratch / CONFIG_FILE).write_bytes(config)
+        expected = read_document(scratch)["weights_sha256"]
+    if (folder / CONFIG_FILE).exists():
+        logger.warning("the cached copy of %s is damaged, so it is downloaded again", address)
+    weights = _fetch(address, read, WEIGHTS_FILE, expected)
+    try:
+        atomic_write(folder / WEIGHTS_FILE, weights)
+        atomic_write(folder / CONFIG_FILE, config)
+    except SomtabError as error:
+        raise SomtabError(f"{error} SOMTAB_CACHE sets where downloaded models are kept.") from error
+    return folder
+
+
+def _fetch(address: str, read: Callable[[str], bytes], name: str, expected: str | None) -> bytes:
+    try:
+        data = read(name)
+    except FileNotFoundError as error:
+        raise InputError(
+            f"there is no model at {redact(address)}: it has no {name}. A run's model is at <storage>/<name>/model."
+        ) from error
+    if expected and hashlib.sha256(data).hexdigest() != expected:
+        raise SomtabError(
+            f"{name} of {redact(address)} does not match its checksum. Try again; if it still fails, "
+            "the stored copy is damaged."
+        )
+    return data
+
+
+def _is_whole(folder: Path, digest: str | None) -> bool:
+    return (
+        _sha256_of(folder / CONFIG_FILE) == digest
+        and _sha256_of(folder / WEIGHTS_FILE) == read_document(folder)["weights_sha256"]
+    )
+
+
+def _sha256_of(path: Path) -> str | None:
+    if not path.is_file():
+        return None
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()

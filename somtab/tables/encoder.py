@@ -1,0 +1,98 @@
+"""A table in, a matrix of numbers out, with everything learnt from the context alone."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from somtab.errors import InputError
+from somtab.tables.columns import CATEGORICAL, Column, fit_column
+from somtab.tables.frames import Frame, Name, match_columns
+from somtab.tables.relevance import association
+
+INFORMATIVE_GAPS = 3.0
+"""Gaps in a numeric column become a feature when they go with the label by this z-score."""
+
+
+@dataclass(frozen=True)
+class TableEncoder:
+    """Turns tables into float64 features: values first, then flags for informative gaps.
+
+    A value may be NaN or infinite. ``somtab.tables.scaling`` makes it fit for the model.
+    """
+
+    columns: list[Column]
+    valued: list[int]
+    """Positions of the columns whose values are features."""
+    flagged: list[int]
+    """Positions of the columns for which being missing is a feature."""
+
+    @property
+    def kinds(self) -> dict[Name, str]:
+        """Each column's kind, by name."""
+        return {column.name: column.kind for column in self.columns}
+
+    @property
+    def categorical(self) -> NDArray[np.bool_]:
+        """Which features are codes rather than quantities."""
+        coded = [self.columns[position].kind == CATEGORICAL for position in self.valued]
+        return np.array(coded + [True] * len(self.flagged), dtype=bool)
+
+    def chunks(self, frame: Frame, rows: int) -> Iterator[NDArray[np.float64]]:
+        """Encode queries ``rows`` at a time."""
+        needed = sorted({*self.valued, *self.flagged})
+        place = match_columns([column.name for column in self.columns], needed, frame)
+        for start in range(0, frame.rows, rows):
+            stop = min(start + rows, frame.rows)
+            series = [column for _, column in frame.take(start, stop).items()]
+            values = {i: self.columns[i].read(series[place[i]]) for i in needed}
+            yield self.stack(values, stop - start)
+
+    def stack(self, values: dict[int, NDArray[np.float64]], rows: int) -> NDArray[np.float64]:
+        """Lay encoded columns out as features."""
+        features = [values[i] for i in self.valued] + [np.isnan(values[i]) for i in self.flagged]
+        return np.array(features, dtype=np.float64).reshape(len(features), rows).T
+
+    def to_state(self) -> dict[str, Any]:
+        """The encoder as built-in values."""
+        return asdict(self)
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> TableEncoder:
+        """The inverse of ``to_state``."""
+        return cls([Column(**c) for c in state["columns"]], state["valued"], state["flagged"])
+
+
+def fit_encoder(frame: Frame, labels: NDArray[np.int64]) -> tuple[TableEncoder, NDArray[np.float64]]:
+    """Learn an encoder from the context, and return the encoded context with it."""
+    if not frame.names:
+        raise InputError(
+            f"X has 0 feature(s) (shape=({frame.rows}, 0)) while a minimum of 1 is required. "
+            "Pass at least one column besides the target."
+        )
+    columns, values = [], {}
+    for position, (_, series) in enumerate(frame.take(0, frame.rows).items()):
+        column, cells = fit_column(series, frame.names[position])
+        columns.append(column)
+        if not column.ignored:
+            values[position] = column.encode(cells)
+    valued = [position for position, x in values.items() if np.nanmin(x) < np.nanmax(x)]
+    encoder = TableEncoder(columns, valued, _informative_gaps(values, set(valued), labels))
+    return encoder, encoder.stack(values, frame.rows)
+
+
+def _informative_gaps(values: dict[int, NDArray[np.float64]], valued: set[int], labels: NDArray[np.int64]) -> list[int]:
+    """Imputing the mean hides a gap. Flagging every gap would drown the other features."""
+    patterns: dict[bytes, int] = {}
+    only_gaps = []
+    for position, column in values.items():
+        gaps = np.isnan(column)
+        if position not in valued:
+            only_gaps.append(position)
+        elif gaps.any() and association(gaps.astype(np.int64), labels) > INFORMATIVE_GAPS:
+            patterns.setdefault(np.packbits(gaps).tobytes(), position)
+    return sorted([*only_gaps, *patterns.values()])

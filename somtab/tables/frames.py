@@ -1,0 +1,139 @@
+"""One view of NumPy, pandas, Polars and Arrow tables, and matching queries to the context."""
+
+from __future__ import annotations
+
+import sys
+import warnings
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from somtab.errors import InputError
+
+Name = str | int
+
+
+@dataclass(frozen=True)
+class Frame:
+    """A table that is converted a slice at a time, so that a long one is never copied whole."""
+
+    names: list[Name]
+    """Column names. A table without any has 0, 1, 2..."""
+    rows: int
+    take: Callable[[int, int], pd.DataFrame]
+    """The rows from ``start`` to ``stop``."""
+
+
+def as_frame(table: Any) -> Frame:
+    """Wrap any supported table, and refuse what is not one."""
+    if _is_instance(table, "polars", "LazyFrame"):
+        table = table.collect()
+    if _is_instance(table, "polars", "DataFrame"):
+        return _frame(table.columns, table.height, lambda a, b: _from_arrow(table.slice(a, b - a).to_arrow()))
+    if _is_instance(table, "pyarrow", "Table") or _is_instance(table, "pyarrow", "RecordBatch"):
+        return _frame(table.column_names, table.num_rows, lambda a, b: _from_arrow(table.slice(a, b - a)))
+    if isinstance(table, pd.DataFrame):
+        return _frame(list(table.columns), len(table), lambda a, b: table.iloc[a:b])
+    if hasattr(table, "tocsr"):
+        matrix = table.tocsr()
+        _require_two_dimensions(matrix.shape)
+        rows, width = matrix.shape
+        return _frame(range(width), rows, lambda a, b: pd.DataFrame(matrix[a:b].toarray()))
+    return _array_frame(table)
+
+
+def match_columns(context: Sequence[Name], needed: Sequence[int], queries: Frame) -> dict[int, int]:
+    """Find, for the position of each needed context column, its position among the queries."""
+    if _by_position(context, queries.names):
+        if len(queries.names) != len(context):
+            raise InputError(
+                f"X has {len(queries.names)} features, but SOMTabClassifier is expecting "
+                f"{len(context)} features as input. Pass the columns that fit was given."
+            )
+        if not _is_unnamed(context):
+            warnings.warn(
+                "the queries have no column names, so they are taken in the context's order",
+                stacklevel=2,
+            )
+        return {position: position for position in needed}
+    found = {name: position for position, name in enumerate(queries.names)}
+    missing = [context[position] for position in needed if context[position] not in found]
+    known = set(context)
+    extra = [name for name in queries.names if name not in known]
+    if missing:
+        others = f" They have {quote(extra)}, which the context lacks." if extra else ""
+        raise InputError(
+            f"the queries lack the column {quote(missing)}.{others} "
+            "Add or rename it (it may be empty), or fit without it."
+        )
+    if extra:
+        warnings.warn(f"ignoring {quote(extra)}: not a column of the context", stacklevel=2)
+    return {position: found[context[position]] for position in needed}
+
+
+def quote(values: Sequence[object], most: int = 5) -> str:
+    """List the first few values for a message."""
+    shown = ", ".join(repr(value)[:60] for value in values[:most])
+    return shown if len(values) <= most else f"{shown} and {len(values) - most} more"
+
+
+def _by_position(context: Sequence[Name], queries: Sequence[Name]) -> bool:
+    # Default names 0, 1, 2... still count as names when the other side merely reorders them.
+    if _is_unnamed(context) and _is_unnamed(queries):
+        return True
+    return (_is_unnamed(context) or _is_unnamed(queries)) and set(context) != set(queries)
+
+
+def _is_unnamed(names: Sequence[Name]) -> bool:
+    return all(name == position for position, name in enumerate(names))
+
+
+def _frame(labels: Sequence[Any], rows: int, take: Callable[[int, int], pd.DataFrame]) -> Frame:
+    names: list[Name] = [int(x) if isinstance(x, int | np.integer) else str(x) for x in labels]
+    repeated = [name for name, count in Counter(names).items() if count > 1]
+    if repeated:
+        raise InputError(f"the column name {quote(repeated)} is repeated. Give each column a name of its own.")
+    return Frame(names, rows, take)
+
+
+def _array_frame(table: Any) -> Frame:
+    # A list goes through objects, or NumPy would turn the numbers beside a text into text.
+    array = np.asarray(table, dtype=object if isinstance(table, list | tuple) else None)
+    if array.dtype.names and array.ndim == 1:
+        return as_frame(pd.DataFrame(array))
+    _require_two_dimensions(array.shape)
+    if isinstance(table, np.ma.MaskedArray):
+        array = np.where(np.ma.getmaskarray(table), np.array(None), array)
+    dtype = object if array.dtype.kind in "OSU" else None
+    rows, width = array.shape
+    return _frame(range(width), rows, lambda a, b: pd.DataFrame(array[a:b], dtype=dtype))
+
+
+def _require_two_dimensions(shape: tuple[int, ...]) -> None:
+    if len(shape) != 2:
+        raise InputError(
+            f"X must be a table of rows and columns, but its shape is {shape}. Reshape your data: "
+            "X.reshape(-1, 1) for one column, X.reshape(1, -1) for one row."
+        )
+
+
+def _from_arrow(table: Any) -> pd.DataFrame:
+    import pyarrow as pa
+
+    # pandas cannot take unsigned dictionary indices, which are what Polars makes.
+    columns = [
+        column.cast(column.type.value_type) if pa.types.is_dictionary(column.type) else column
+        for column in table.columns
+    ]
+    plain = pa.table(columns, names=table.column_names)
+    frame: pd.DataFrame = plain.to_pandas(integer_object_nulls=True, use_threads=False)
+    return frame
+
+
+def _is_instance(value: object, module: str, name: str) -> bool:
+    """Test for a class of an optional library without importing it."""
+    return module in sys.modules and isinstance(value, getattr(sys.modules[module], name))
