@@ -36,6 +36,8 @@ class LabelledTable:
     lines: np.ndarray
     """Where each row stands in the file."""
     source: Source
+    exact_labels: bool = False
+    """Whether the file or the user has said that the labels are categories."""
 
 
 def read_table(path: str | Path, options: ReadOptions = _DEFAULTS, *, target: str | None = None) -> pd.DataFrame:
@@ -74,7 +76,9 @@ def read_pair(
     parts = [label, pairs[label.name]] if label.name in pairs else [label]
     labels = [some.rename(label.name) for some in read_labels(parts, options.na, label.name in exact)]
     return (
-        LabelledTable(frames[0], labels[0], train.lines, train.source),
+        LabelledTable(
+            frames[0], labels[0], train.lines, train.source, label.name in exact or label.declared == "category"
+        ),
         LabelledTable(frames[1], labels[1] if len(labels) > 1 else None, test.lines, test.source),
     )
 

@@ -117,4 +117,4 @@ def _usual_spellings(cells: pa.DictionaryArray, exact: bool) -> dict[str, str]:
 
 
 def _series(cells: pa.Array) -> pd.Series:
-    return pd.Series(cells.to_pandas(), dtype="str")
+    return cells.to_pandas()

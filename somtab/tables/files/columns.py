@@ -5,7 +5,6 @@ import re
 from collections import Counter
 from collections.abc import Callable, Collection, Sequence
 
-
 from somtab.errors import InputError
 from somtab.tables.files.cells import fold, matches, name_key, quoted
 from somtab.tables.files.raw import Column, RawTable

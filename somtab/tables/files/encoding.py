@@ -143,5 +143,5 @@ def _likely_pages(sample: bytes, known: Collection[str]) -> list[str]:
 def _looks_western(text: str) -> bool:
     """Western accents stand alone among plain letters; other scripts come out as runs or signs."""
     runs = re.findall(r"[^\x00-\x7f]+", text)
-    sign_in_word = re.search(r"[^\W\d][¹³£¥±¿ˆ‡‚„†‰][^\W\d]", text)
+    sign_in_word = re.search(r"[^\W\d][¹³£¥±¿\u02c6\u201a‡„†‰][^\W\d]", text)
     return not sign_in_word and sum(len(run) > 2 for run in runs) <= len(runs) / 10

@@ -27,7 +27,7 @@ _KNOWN_ROWS = 2_000
 def load(path: str | Path, options: ReadOptions, names: Sequence[str] = (), like: RawTable | None = None) -> RawTable:
     """Read one file. `names` are expected in its header; `like` is the table that it goes with."""
     source = Source(str(path))
-    data = _read_bytes(Path(path))
+    data = _read_bytes(path)
     if data.startswith(b"PAR1") and (data.endswith(b"PAR1") or b"\0" in data[:4096]):
         return read_parquet(data, source)
     if like is not None and like.named:
@@ -45,9 +45,11 @@ def load(path: str | Path, options: ReadOptions, names: Sequence[str] = (), like
     return lay_out(grid, options.header, names, follows=like is not None)
 
 
-def _read_bytes(path: Path) -> bytes:
+def _read_bytes(path: str | Path) -> bytes:
+    if "://" in str(path):
+        raise InputError(f"{path} is not a local file. Download it first.")
     try:
-        data = path.read_bytes()
+        data = Path(path).expanduser().read_bytes()
     except FileNotFoundError:
         raise InputError(f"{path} does not exist.") from None
     except IsADirectoryError:

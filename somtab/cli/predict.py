@@ -1,0 +1,91 @@
+"""`somtab predict`: label the rows of one file, given the labelled rows of another."""
+
+import os
+import sys
+from typing import Annotated
+
+import typer
+
+from somtab.cli import file_options as files
+from somtab.cli.output import progress
+from somtab.errors import SomtabError
+
+app = typer.Typer()
+
+_CLOSED_PIPE = 141  # what a shell reports for a program ended by SIGPIPE
+
+
+@app.command()
+def predict(
+    train: Annotated[str, typer.Argument(metavar="TRAIN", help="The labelled rows.")],
+    test: Annotated[str, typer.Argument(metavar="TEST", help="The rows to label. If it has labels, they are scored.")],
+    target: Annotated[
+        str, typer.Option(metavar="COLUMN", help="The label column of TRAIN: a name, a position from 1, or -1.")
+    ],
+    out: Annotated[str | None, typer.Option(metavar="FILE", help="Write here, not to standard output.")] = None,
+    model: Annotated[
+        str | None,
+        typer.Option(metavar="M", help="A folder, s3://..., runs:/... or models:/... Default: the packaged model."),
+    ] = None,
+    n_estimators: Annotated[int, typer.Option(min=1, metavar="N", help="Members of the ensemble.")] = 4,
+    precision: Annotated[str, typer.Option(metavar="NAME", help="auto, float32 or bfloat16.")] = "auto",
+    device: Annotated[str, typer.Option(metavar="NAME", help="auto, cpu, cuda or cuda:N.")] = "auto",
+    seed: Annotated[int, typer.Option(min=0, max=2**32 - 1, metavar="N", help="Seeds the ensemble.")] = 0,
+    tracking_uri: Annotated[
+        str | None, typer.Option(metavar="URI", help="The MLflow store in which to look up runs:/ and models:/.")
+    ] = None,
+    drop: files.Drop = None,
+    categorical: files.Categorical = None,
+    na: files.Missing = None,
+    header: files.Header = None,
+    delimiter: files.Delimiter = None,
+    decimal: files.DecimalMark = None,
+    date_order: files.DateOrder = None,
+    encoding: files.Encoding = None,
+    sheet: files.Sheets = None,
+) -> None:
+    """Predict a label for each row of TEST, from the rows of TRAIN.
+
+    Reads CSV, TSV, blank-separated text, Parquet, Excel and ARFF. Writes CSV with one row for each
+    row of TEST: `prediction`, then a probability for each class. Give --sheet twice when TRAIN and
+    TEST are on different sheets.
+    """
+    from somtab.inference.predict_files import ModelChoice, predict_files
+    from somtab.storage.atomic import atomic_write
+    from somtab.tables.files.options import ReadOptions
+    from somtab.tables.files.write import check_output, predictions_csv
+
+    options = ReadOptions(
+        encoding=encoding,
+        delimiter=delimiter,
+        decimal=decimal,
+        header=header,
+        date_order=date_order,
+        sheets=tuple(sheet or ()),
+        na=tuple(na or ()),
+        drop=tuple(drop or ()),
+        categorical=tuple(categorical or ()),
+    )
+    path = None if out is None or out == "-" else check_output(out, inputs=(train, test))
+    choice = ModelChoice(model, tracking_uri, n_estimators, precision, device, seed)
+    result = predict_files(train, test, target, options, choice, progress)
+    data = predictions_csv(result.classes, result.probabilities)
+    if path is None:
+        _write_stdout(data)
+    else:
+        atomic_write(path, data)
+
+
+def _write_stdout(data: bytes) -> None:
+    """Write bytes, so that the output is UTF-8 in any locale."""
+    try:
+        rest = memoryview(data)
+        while rest:  # an unbuffered stream may take only a part
+            rest = rest[sys.stdout.buffer.write(rest) :]
+        sys.stdout.buffer.flush()
+    except OSError as error:
+        # Python flushes once more as it exits, which would fail again, and loudly.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        if isinstance(error, BrokenPipeError):
+            raise typer.Exit(_CLOSED_PIPE) from None
+        raise SomtabError(f"cannot write to standard output: {error.strerror}. Try --out FILE.") from None
