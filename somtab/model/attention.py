@@ -8,6 +8,10 @@ from torch.nn import functional
 
 from somtab.model.layers import Linear
 
+SMALL_HEAD = 8
+FEW_SOURCES = 32
+"""Up to these sizes, the CPU's flash attention spends its time on overhead."""
+
 
 class KeysValues(NamedTuple):
     """A set of tokens in the form in which attention reads it."""
@@ -43,7 +47,20 @@ class Attention(nn.Module):
 
     def forward(self, queries_GLF: Tensor, sources: KeysValues, plus: Tensor) -> Tensor:
         """Return `plus` + what the normalised queries read from `sources`."""
+        _, _, length, head_size = sources.keys_GHLP.shape
+        small = head_size <= SMALL_HEAD and length <= FEW_SOURCES < queries_GLF.shape[1]
+        if small and queries_GLF.is_cpu and len(queries_GLF) == len(sources.keys_GHLP):
+            return self._read_few(queries_GLF, sources) + plus
         queries_GHLP = self.split_heads(self.query(queries_GLF))
         queries_GHLP = queries_GHLP.expand(len(sources.keys_GHLP), -1, -1, -1)
         read_GHLP = functional.scaled_dot_product_attention(queries_GHLP, *sources)
         return self.out(read_GHLP.transpose(1, 2).flatten(2), plus=plus)
+
+    def _read_few(self, queries_GLF: Tensor, sources: KeysValues) -> Tensor:
+        """The same, with the many queries on the last axis, so that they fill the CPU's vector lanes."""
+        sets, heads, _, head_size = sources.keys_GHLP.shape
+        weight_GFF = self.query.weight.expand(sets, -1, -1)
+        queries_GFL = torch.baddbmm(self.query.bias.unsqueeze(1), weight_GFF, queries_GLF.mT)
+        scores_GHKL = (sources.keys_GHLP * head_size**-0.5) @ queries_GFL.unflatten(1, (heads, -1))
+        read_GFL = (sources.values_GHLP.mT @ scores_GHKL.softmax(2)).flatten(1, 2)
+        return torch.baddbmm(self.out.bias, read_GFL.mT, self.out.weight.T.expand(sets, -1, -1))

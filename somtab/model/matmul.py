@@ -1,12 +1,74 @@
-"""Dense layers on the fastest kernel at hand."""
+"""Dense layers on the fastest kernel at hand.
 
+On x86, torch sends float32 products to MKL. oneDNN can apply GELU or add a residual while the result is still in the
+cache, and it uses AVX-512 on CPUs where MKL does not. The choice follows from the CPU and the sizes, never from a
+timing, so that a resumed run rounds as the first did. `torch.backends.mkldnn.enabled = False` turns oneDNN off.
+"""
+
+from functools import cache
+from typing import Any
+
+import torch
 from torch import Tensor
 from torch.nn import functional
+
+from somtab.model import cpu
+
+SMALLEST = 2**23
+"""Multiplications below which oneDNN's set-up for each new shape costs more than it saves."""
 
 
 def linear(x: Tensor, weight: Tensor, bias: Tensor | None, gelu: bool = False, plus: Tensor | None = None) -> Tensor:
     """`x @ weight.T + bias`, then GELU or else the addition of `plus`."""
-    y = functional.linear(x, weight, bias)
+    if not _suits_onednn(x, weight):
+        y = functional.linear(x, weight, bias)
+    elif torch.is_grad_enabled():
+        y = _OneDnnLinear.apply(x, weight, bias) if cpu.mkl_is_slow() else functional.linear(x, weight, bias)
+    elif plus is not None and plus.dtype == x.dtype and plus.shape[:-1] == x.shape[:-1]:
+        return torch.ops.mkldnn._linear_pointwise.binary(x, plus.contiguous(), weight, bias, "add")
+    else:
+        y, gelu = _onednn(x, weight, bias, gelu), False
     if gelu:
         return functional.gelu(y)
     return y if plus is None else y + plus
+
+
+def _suits_onednn(x: Tensor, weight: Tensor) -> bool:
+    return (
+        x.is_cpu
+        and not torch.compiler.is_compiling()
+        and x.numel() * len(weight) >= SMALLEST
+        and x.dtype == weight.dtype
+        and x.dtype in _onednn_types()
+        and torch.backends.mkldnn.enabled
+        and not torch.is_autocast_enabled("cpu")
+    )
+
+
+@cache
+def _onednn_types() -> tuple[torch.dtype, ...]:
+    if not (torch.backends.mkldnn.is_available() and cpu.has_avx()):
+        return ()
+    return (torch.float32, torch.bfloat16) if cpu.has_bfloat16() else (torch.float32,)
+
+
+def _onednn(x: Tensor, weight: Tensor, bias: Tensor | None, gelu: bool = False) -> Tensor:
+    after, approximation = ("gelu", "none") if gelu else ("none", "")
+    return torch.ops.mkldnn._linear_pointwise(x, weight, bias, after, [], approximation)
+
+
+class _OneDnnLinear(torch.autograd.Function):
+    """oneDNN's layer has no gradient of its own."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+        ctx.save_for_backward(x, weight)
+        return _onednn(x, weight, bias)
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
+        (x, weight), (gradient,) = ctx.saved_tensors, gradients
+        flat = gradient.flatten(0, -2)
+        # The weight's gradient stays with MKL, because oneDNN would first copy the transposed operand.
+        of_bias = flat.sum(0) if ctx.needs_input_grad[2] else None
+        return _onednn(gradient, weight.T, None), flat.T @ x.flatten(0, -2), of_bias

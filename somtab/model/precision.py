@@ -5,6 +5,7 @@ import copy
 import torch
 
 from somtab.errors import InputError
+from somtab.model import cpu
 from somtab.model.mamba import Mamba2
 from somtab.model.network import SOMTab
 
@@ -12,14 +13,11 @@ PRECISIONS = {"float32": torch.float32, "bfloat16": torch.bfloat16}
 
 
 def has_fast_bfloat16(device: torch.device | str) -> bool:
-    """Whether the device multiplies bfloat16 in hardware. Emulation is slower than float32."""
+    """Whether the device multiplies bfloat16 in hardware."""
     device = torch.device(device)
     if device.type == "cuda":
         return torch.cuda.get_device_capability(device)[0] >= 8
-    if device.type != "cpu" or not torch.backends.mkldnn.is_available():
-        return False
-    capabilities = torch.cpu.get_capabilities()
-    return bool(capabilities.get("amx_bf16") or capabilities.get("avx512_bf16"))
+    return device.type == "cpu" and torch.backends.mkldnn.is_available() and cpu.has_bfloat16()
 
 
 def resolve_precision(name: str, device: torch.device | str) -> torch.dtype:

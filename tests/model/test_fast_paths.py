@@ -1,0 +1,110 @@
+"""Blocks, panels, oneDNN, recomputation and bfloat16 give the plain result."""
+
+import pytest
+import torch
+from torch.utils.flop_counter import FlopCounterMode
+
+from somtab.errors import InputError
+from somtab.model import blocking, cpu, encoder, matmul
+from somtab.model.precision import prepare_for_inference, resolve_precision
+from tests.model import reference
+from tests.model.tiny import READERS, assert_close, cached_logits, gradients, random_task, tiny_network
+
+WIDTHS = [7, 2]
+
+
+def plain_logits(model, X, y):
+    return torch.stack([reference.logits(model, X[i, :, :width], y[i]) for i, width in enumerate(WIDTHS)])
+
+
+def assert_plain(model):
+    (X, y), n_features = random_task(features=7), torch.tensor(WIDTHS)
+    found, expected = model(X, y, n_features), plain_logits(model, X, y)
+    assert_close(found, expected)
+    assert_close(gradients(model, found), gradients(model, expected))
+    with torch.inference_mode():
+        assert_close(model(X, y, n_features), expected)
+        assert_close(cached_logits(model, X, y, n_features), expected)
+
+
+@pytest.mark.parametrize("block", [200, 1500])
+def test_small_blocks_and_panels(monkeypatch, block):
+    monkeypatch.setattr(blocking, "CPU_BLOCK", block)
+    monkeypatch.setattr(encoder, "PANEL", 1)
+    monkeypatch.setattr(encoder, "NARROWEST_PANEL", 3)
+    assert_plain(tiny_network())
+
+
+@pytest.mark.skipif(not matmul._onednn_types(), reason="needs oneDNN on x86")
+@pytest.mark.parametrize("reader", READERS)
+def test_onednn(monkeypatch, reader):
+    monkeypatch.setattr(matmul, "SMALLEST", 1)
+    monkeypatch.setattr(cpu, "mkl_is_slow", lambda: True)
+    assert "OneDnn" in matmul.linear(torch.ones(2, 3), torch.ones(4, 3, requires_grad=True), None).grad_fn.name()
+    assert_plain(tiny_network(reader=reader, heads=1))
+
+
+@pytest.mark.parametrize("reader", READERS)
+def test_recomputation_keeps_less_and_changes_no_bit(reader):
+    model, (X, y) = tiny_network(reader=reader), random_task()
+    kept, found = {}, {}
+    for model.recompute in (False, True):
+        sizes = []
+        with torch.autograd.graph.saved_tensors_hooks(lambda t, sizes=sizes: sizes.append(t.numel()) or t, lambda t: t):
+            logits = model(X, y)
+        kept[model.recompute], found[model.recompute] = sum(sizes), gradients(model, logits)
+    assert kept[True] < kept[False] / 4
+    assert_close(found[True], found[False], tolerance=0)
+
+
+def test_the_last_reader_block_leaves_the_context_alone():
+    model, (X, y) = tiny_network(reader_blocks=1), random_task(tasks=1)
+    with FlopCounterMode(display=False) as counter:
+        model(X, y)
+    counts = counter.get_flop_counts()["SOMTab.reader.blocks.0.feed_forward"]
+    assert sum(counts.values()) == 7 * 2 * (2 * 48 * 96)
+
+
+@pytest.mark.parametrize("reader", READERS)
+@pytest.mark.parametrize("smallest", [1, matmul.SMALLEST])
+def test_bfloat16_inference_is_near_float32_and_leaves_the_model_alone(monkeypatch, reader, smallest):
+    monkeypatch.setattr(matmul, "SMALLEST", smallest)
+    model, (X, y) = tiny_network(reader=reader), random_task(features=7)
+    fast = prepare_for_inference(model, "cpu", torch.bfloat16)
+    cache = fast.encode_context(X[:, :20], y, torch.tensor(WIDTHS))
+    logits = fast.predict(cache, X[:, 20:])
+    assert logits.dtype == fast.embed(cache, X[:, 20:]).dtype == torch.float32
+    assert not logits.requires_grad
+    assert 0 < (logits.softmax(2) - plain_logits(model, X, y).softmax(2)).abs().max() < 0.03
+    assert {parameter.dtype for parameter in model.parameters()} == {torch.float32}
+    assert fast.context_bytes(1000, 10) < model.context_bytes(1000, 10)
+
+
+@pytest.mark.parametrize("reader", READERS)
+def test_training_under_autocast_is_near_float32(reader):
+    model, (X, y) = tiny_network(reader=reader), random_task(context=70, features=7)
+    with torch.autocast("cpu", torch.bfloat16):
+        logits = model(X, y, torch.tensor(WIDTHS))
+    found, expected = gradients(model, logits), gradients(model, model(X, y, torch.tensor(WIDTHS)))
+    found, expected = (torch.cat([gradient.flatten() for gradient in each.values()]) for each in (found, expected))
+    assert 0 < (found - expected).norm() / expected.norm() < 0.05
+
+
+def test_the_memory_estimate_covers_the_cache():
+    model, (X, y) = tiny_network(reader_blocks=12), random_task(tasks=1, context=500)
+    cache = prepare_for_inference(model, "cpu", torch.float32).encode_context(X[:, :500], y)
+    held = sum(part.untyped_storage().nbytes() for memory in cache.reader + cache.table.columns for part in memory)
+    assert held < model.context_bytes(500, 5) < 2 * held
+
+
+@pytest.mark.parametrize(("hardware", "expected"), [(True, torch.bfloat16), (False, torch.float32)])
+def test_auto_precision_follows_the_hardware(monkeypatch, hardware, expected):
+    monkeypatch.setattr(cpu, "has_bfloat16", lambda: hardware)
+    monkeypatch.setattr(torch.backends.mkldnn, "is_available", lambda: True)
+    assert resolve_precision("auto", "cpu") == expected
+    assert resolve_precision("bfloat16", "cpu") == torch.bfloat16
+
+
+def test_an_unknown_precision_is_refused():
+    with pytest.raises(InputError, match="'float32' or 'bfloat16', not 'fp16'"):
+        resolve_precision("fp16", "cpu")
