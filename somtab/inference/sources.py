@@ -10,12 +10,16 @@ import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from somtab.errors import InputError, SomtabError
 from somtab.model.format import CONFIG_FILE, WEIGHTS_FILE, read_document
 from somtab.storage.atomic import atomic_write
 from somtab.storage.folder import open_folder
 from somtab.storage.secrets import redact
+
+if TYPE_CHECKING:
+    from somtab.tracking.registry import Version
 
 PACKAGED = Path(__file__).resolve().parents[1] / "pretrained"
 _PATIENCE = 20.0  # seconds of retries: someone is waiting for this, unlike for a checkpoint
@@ -25,28 +29,35 @@ logger = logging.getLogger(__name__)
 
 def resolve_model(address: str | Path | None, tracking_uri: str | None = None) -> Path:
     """The local folder of a model. None is the packaged one, and an alias is looked up afresh."""
+    return find_model(address, tracking_uri)[0]
+
+
+def find_model(address: str | Path | None, tracking_uri: str | None = None) -> tuple[Path, Version | None]:
+    """The local folder of a model, and the registered version that the address led to, if any."""
     if address is None:
         if not (PACKAGED / CONFIG_FILE).exists():
             raise InputError("this installation has no packaged model. Reinstall somtab, or give a model's address.")
-        return PACKAGED
+        return PACKAGED, None
     if not isinstance(address, str | os.PathLike) or not str(address):
         raise InputError(f"a model is a folder, s3://..., runs:/... or models:/..., not {address!r}.")
     text = os.fspath(address)
-    if in_registry(text):
-        from somtab.tracking.lookup import locate  # MLflow is slow to import, and a local model never needs it
+    if text.startswith(("models:", "runs:")):
+        from somtab.tracking.lookup import locate  # a local model never needs MLflow
 
         location = locate(text, tracking_uri)
-        return _cached(text, location.read, location.config_sha256)
+        return _cached(text, location.read, location.config_sha256), location.version
     folder = open_folder(text, patience=_PATIENCE)
     if folder.uri.startswith("s3://"):
-        return _cached(text, folder.read)
+        return _cached(text, folder.read), None
     _check_local(Path(folder.uri))
-    return Path(folder.uri)
+    return Path(folder.uri), None
 
 
-def in_registry(address: str) -> bool:
-    """Whether MLflow has to be asked for this address."""
-    return re.match(r"(models|runs):", address) is not None
+def expand_address(text: str, name: str) -> str:
+    """Spell out a bare version number or alias of the model `name`. A model folder so called wins."""
+    if not re.fullmatch(r"@?[\w-]+", text) or Path(text, CONFIG_FILE).exists():
+        return text
+    return f"models:/{name}/{text}" if text.isdecimal() else f"models:/{name}@{text.removeprefix('@')}"
 
 
 def copy_model(source: Path, destination: Path, overwrite: bool = False) -> None:

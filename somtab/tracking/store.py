@@ -1,0 +1,132 @@
+"""Finding and opening the MLflow store. MLflow is imported late, after its environment is set."""
+
+from __future__ import annotations
+
+import logging
+import os
+import re
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from filelock import FileLock, Timeout
+
+from somtab.errors import InputError, SomtabError
+from somtab.storage.secrets import redact
+
+if TYPE_CHECKING:
+    from mlflow import MlflowClient
+
+DEFAULT_STORAGE = "runs"
+_SQLITE = "sqlite:///"
+_LOCK_SECONDS = 300
+# Left alone, MLflow calls home, and one call to a server that is down blocks for minutes.
+_ENVIRONMENT = {
+    "MLFLOW_DISABLE_TELEMETRY": "true",
+    "MLFLOW_MODEL_CATALOG_URI": "",
+    "MLFLOW_HTTP_REQUEST_TIMEOUT": "20",
+    "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "2",
+    "MLFLOW_HTTP_REQUEST_BACKOFF_FACTOR": "1",
+    "MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR": "false",
+}
+
+
+def tracking_uri(uri: str | None, storage: str = DEFAULT_STORAGE) -> str:
+    """`uri`, or `$MLFLOW_TRACKING_URI`, or SQLite at `<storage>/mlflow.db`, with any path made absolute.
+
+    SQLite cannot live in a bucket, so with `s3://` storage the default is the local `runs/mlflow.db`.
+    """
+    uri = uri or os.environ.get("MLFLOW_TRACKING_URI")
+    if not uri:
+        folder = DEFAULT_STORAGE if re.match(r"s3:/", storage, re.IGNORECASE) else storage.removeprefix("file://")
+        return _SQLITE + os.path.abspath(Path(folder).expanduser() / "mlflow.db")
+    if uri.startswith(_SQLITE) or (":" not in uri and uri.endswith((".db", ".sqlite"))):
+        return _SQLITE + os.path.abspath(os.path.expanduser(uri.removeprefix(_SQLITE)))
+    if not re.match(r"(?!file:|s3:|sqlite:)[a-z][\w+.-]*://|databricks|arn:", uri):
+        raise InputError(
+            f"cannot use {redact(uri)} for tracking. Give a server (http://host:5000) or a database "
+            "(sqlite:///runs/mlflow.db)."
+        )
+    return uri
+
+
+def sqlite_path(uri: str) -> Path | None:
+    """The database's file, if the store is SQLite."""
+    return Path(uri.removeprefix(_SQLITE).partition("?")[0]) if uri.startswith(_SQLITE) else None
+
+
+def quieten_mlflow() -> None:
+    """Import MLflow with telemetry off and short time-outs. Variables that the user set are kept."""
+    for name, value in _ENVIRONMENT.items():
+        os.environ.setdefault(name, value)
+    import mlflow  # noqa: F401
+
+    if "MLFLOW_LOGGING_LEVEL" not in os.environ:
+        for name in ("mlflow.store", "alembic"):
+            logging.getLogger(name).setLevel(logging.WARNING)
+
+
+def open_client(uri: str) -> MlflowClient:
+    """A client for the store and its registry. A SQLite store is made if it is not there."""
+    quieten_mlflow()
+    from mlflow import MlflowClient
+
+    with store_errors(uri):
+        path = sqlite_path(uri)
+        if path is not None and not _holds_data(path):
+            _create_database(path)
+        return MlflowClient(tracking_uri=uri, registry_uri=uri)
+
+
+def open_existing(uri: str | None) -> MlflowClient:
+    """A client for look-ups, which must not leave an empty store behind in the wrong folder."""
+    uri = tracking_uri(uri, os.environ.get("SOMTAB_STORAGE") or DEFAULT_STORAGE)
+    path = sqlite_path(uri)
+    if path is not None and not _holds_data(path):
+        raise InputError(
+            f"there is no MLflow store at {path}. Set MLFLOW_TRACKING_URI to the one that the run used, "
+            "or train a model with `somtab pretrain`."
+        )
+    return open_client(uri)
+
+
+@contextmanager
+def store_errors(uri: str) -> Iterator[None]:
+    """Turn a failure of the store, or of its artifacts' storage, into one line without credentials."""
+    quieten_mlflow()
+    from boto3.exceptions import Boto3Error
+    from botocore.exceptions import BotoCoreError, ClientError
+    from mlflow.exceptions import MlflowException
+    from sqlalchemy.exc import SQLAlchemyError
+
+    try:
+        yield
+    except (MlflowException, SQLAlchemyError, Boto3Error, BotoCoreError, ClientError, OSError) as error:
+        cause = (str(error).strip() or type(error).__name__).splitlines()[0]
+        if "Max retries exceeded" in cause and "Connection" in cause:
+            cause = "it does not answer"
+        message = f"the MLflow store at {uri} failed: {redact(cause)[:400]}. Check the address, and that it is up."
+        raise SomtabError(redact(message)) from error
+
+
+def _holds_data(path: Path) -> bool:
+    return path.is_file() and path.stat().st_size > 0
+
+
+def _create_database(path: Path) -> None:
+    """Migrate under another name and rename, so that neither a race nor a kill leaves half a schema."""
+    from mlflow.store.tracking.sqlalchemy_store import SqlAlchemyStore
+
+    path.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        with FileLock(path.with_name(f".{path.name}.lock"), timeout=_LOCK_SECONDS):
+            if _holds_data(path):
+                return
+            with tempfile.TemporaryDirectory(dir=path.parent, prefix=".mlflow-") as scratch:
+                staged = Path(scratch) / path.name
+                SqlAlchemyStore(f"{_SQLITE}{staged}", (path.parent / "mlartifacts").as_uri()).engine.dispose()
+                staged.replace(path)
+    except Timeout as error:
+        raise SomtabError(f"another process has been creating {path} for {_LOCK_SECONDS} s. End it.") from error
