@@ -42,6 +42,8 @@ class ObservationConfig(Section):
 
     unrelated_rate: Range = (-0.5, 0.5)
     """Chance that a feature's node shares no ancestry with the target (uniform, clipped to 0-1)."""
+    distance_decay: PositiveRange = (0.03, 1.0)
+    """Factor on a related node's chance of giving a feature, for each edge between it and the target (log-uniform)."""
     categorical_rate: Range = (-0.5, 1.2)
     """Chance that a feature is categorical (uniform, clipped to 0-1)."""
     kumaraswamy_rate: Probability = 0.35

@@ -4,7 +4,7 @@ Latent states are float32 and shaped [dimensions, rows]: a dimension is then one
 rows and operations on one dimension are vectorised however few dimensions there are.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,9 +20,11 @@ TINY = 1e-30
 _ROUNDING = 1e-5
 
 
-def blocks(length: int, item_size: int) -> Iterator[slice]:
+def blocks(length: int, item_size: int) -> Iterable[slice]:
     """Cut `length` items of `item_size` elements each into runs of about `BLOCK` elements."""
     step = max(1, BLOCK // item_size)
+    if length <= step:
+        return (slice(None),)
     return (slice(start, start + step) for start in range(0, length, step))
 
 

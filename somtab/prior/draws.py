@@ -2,16 +2,21 @@
 
 import math
 from bisect import bisect_right
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Sequence
 from itertools import accumulate
 
 import numpy as np
 
+from somtab.config.base import Mixture
 from somtab.config.prior import PriorConfig
+from somtab.config.prior_values import RelativeWeights
 from somtab.prior.arrays import Floats, Integers
 
 Bounds = tuple[float, float]
 IntegerBounds = tuple[int, int]
+
+# The size from which the fixed cost of a dozen array operations pays.
+_BOX_MULLER_FROM = 2000
 
 
 def random_stream(key: Sequence[int]) -> np.random.Generator:
@@ -55,19 +60,27 @@ class Draws:
         """An integer on a logarithmic scale, both ends included."""
         return min(int(self.log_uniform((bounds[0], bounds[1] + 1), name)), bounds[1])
 
-    def choice(self, weights: Mapping[str, float], name: str | None = None) -> str:
-        """One of the options, in proportion to its weight. An option of weight 0 is never drawn."""
-        if name is None:
-            options, totals = list(weights), list(accumulate(weights.values()))
-        else:
-            if name not in self._choices:
-                self._choices[name] = list(weights), list(accumulate(self._perturbed(weights.values())))
-            options, totals = self._choices[name]
-        return options[bisect_right(totals, self.rng.random() * totals[-1])]
+    def choice(self, mixture: Mixture) -> str:
+        """One component of a mixture. One of weight 0 is never drawn."""
+        weights = mixture.weights()
+        return self._pick(list(weights), list(accumulate(weights.values())))
+
+    def shared_choice(self, options: RelativeWeights, name: str, among: Sequence[str] | None = None) -> str:
+        """One of the options, by weights that the task has multiplied by its own log-normal noise."""
+        if name not in self._choices:
+            weights = options.weights()
+            names = list(weights if among is None else among)
+            spread = self.uniform(self.config.correlation.choice_spread)
+            noise = self.rng.lognormal(0, spread, len(names)).tolist()
+            self._choices[name] = names, list(accumulate(weights[n] * f for n, f in zip(names, noise, strict=True)))
+        return self._pick(*self._choices[name])
 
     def normal(self, *shape: int) -> Floats:
         """Standard Gaussian values."""
-        return self.rng.standard_normal(shape, dtype=np.float32)
+        count = math.prod(shape)
+        if count < _BOX_MULLER_FROM:
+            return self.rng.standard_normal(shape, dtype=np.float32)
+        return _box_muller(self.rng, count).reshape(shape)
 
     def unit(self, *shape: int) -> Floats:
         """Values uniform on [0, 1)."""
@@ -92,6 +105,16 @@ class Draws:
             self._betas[name] = max(concentration * mean, 1e-12), concentration * (1 - mean)
         return self.rng.beta(*self._betas[name])
 
-    def _perturbed(self, weights: Iterable[float]) -> list[float]:
-        spread = self.uniform(self.config.correlation.choice_spread)
-        return [weight * math.exp(spread * self.rng.standard_normal()) for weight in weights]
+    def _pick(self, names: list[str], totals: list[float]) -> str:
+        return names[bisect_right(totals, self.rng.random() * totals[-1])]
+
+
+def _box_muller(rng: np.random.Generator, count: int) -> Floats:
+    """Gaussian values from whole-array operations, where NumPy's own sampler makes one at a time."""
+    values = rng.bit_generator.random_raw((count + 1) // 2).view(np.int32).astype(np.float32).reshape(2, -1)
+    radii = np.sqrt(-2 * np.log((np.abs(values[0]) + 0.5) * 2.0**-31))
+    angles = values[1] * (math.pi * 2.0**-31)
+    np.cos(angles, out=values[0])
+    np.sin(angles, out=values[1])
+    values *= radii
+    return values.reshape(-1)[:count]

@@ -26,7 +26,7 @@ from somtab.prior.matrices import activate, dimension_weights, random_matrix
 
 def random_function(draws: Draws, x: Floats, outputs: int) -> Floats:
     """Apply a function of a random family."""
-    family = draws.choice(draws.config.functions.families.weights(), "function")
+    family = draws.shared_choice(draws.config.functions.families, "function")
     return FUNCTIONS[family](draws, x, outputs)
 
 
@@ -164,8 +164,9 @@ def responsibilities(x: Floats, centres: Floats, log_widths: Floats, p: float, p
 def product(draws: Draws, x: Floats, outputs: int) -> Floats:
     """The standardised product of two functions of the simpler families."""
     families = draws.config.functions.families
-    weights = {name: getattr(families, name) for name in PRODUCT_FACTORS}
-    first, second = (FUNCTIONS[draws.choice(weights, "factor")](draws, x, outputs) for _ in range(2))
+    first, second = (
+        FUNCTIONS[draws.shared_choice(families, "factor", PRODUCT_FACTORS)](draws, x, outputs) for _ in range(2)
+    )
     return standardise(first * second)
 
 

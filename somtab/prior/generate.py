@@ -69,7 +69,7 @@ def draw_plan(draws: Draws) -> Plan:
     """Draw every component, used or not, so that changing one mixture leaves the other draws as they were."""
     config = draws.config
     mixtures = config.mix, config.graph_families, config.tail_regimes, config.scm.kinds, config.target.thresholds
-    prior, family, regime, kind, thresholds = (draws.choice(mixture.weights()) for mixture in mixtures)
+    prior, family, regime, kind, thresholds = (draws.choice(mixture) for mixture in mixtures)
     if prior == "dch_tailmix":
         return Plan(prior, family, regime, None, thresholds)
     return Plan(prior, None, None, kind if prior == "scm_tree" else None, thresholds)

@@ -1,6 +1,8 @@
 """A task from a latent graph: steps 4 to 7 of the paper's Algorithm 1, shared by DCH-TailMix and the Cauchy prior."""
 
+from bisect import bisect_right
 from collections import Counter
+from itertools import accumulate
 
 import numpy as np
 
@@ -42,21 +44,36 @@ def target_nodes(draws: Draws, nodes: int) -> list[int]:
     return [*sorted(others.tolist()), nodes - 1]
 
 
-def related_nodes(graph: Graph, targets: list[int]) -> list[bool]:
-    """For each node, whether it shares an ancestor with a target. A node counts among its own ancestors."""
-    ancestry = graph.ancestry()
-    return [any(mask & ancestry[target] for target in targets) for mask in ancestry]
+def target_distances(graph: Graph, targets: list[int]) -> dict[int, int]:
+    """The nodes that share an ancestor with a target, each with the edges on the shortest path through one.
+
+    A node counts among its own ancestors, so the targets are here, at distance 0.
+    """
+    distances = dict.fromkeys(targets, 0)
+    nodes = range(len(graph.parents))
+    for node in reversed(nodes):
+        if node in distances:
+            for parent in graph.parents[node]:
+                distances[parent] = min(distances.get(parent, len(nodes)), distances[node] + 1)
+    for node in nodes:
+        for parent in graph.parents[node]:
+            if parent in distances:
+                distances[node] = min(distances.get(node, len(nodes)), distances[parent] + 1)
+    return distances
 
 
 def feature_nodes(draws: Draws, graph: Graph, targets: list[int], dimensions: list[int], features: int) -> list[int]:
-    """Each feature's node, with replacement and in proportion to its dimensions. Most are related to the target."""
-    related = np.array(related_nodes(graph, targets))
-    unrelated_rate = min(max(draws.uniform(draws.config.observation.unrelated_rate), 0.0), 1.0)
-    # The first feature is always related, so that there is something to learn.
-    unrelated = 0 if related.all() else int(draws.rng.binomial(features - 1, unrelated_rate))
-    chosen: list[int] = []
-    for members, count in ((related, features - unrelated), (~related, unrelated)):
-        if count:
-            pool = np.arange(len(dimensions)).repeat(members * dimensions)
-            chosen += pool[draws.indices(len(pool), count)].tolist()
-    return chosen
+    """Each feature's node, drawn with replacement. Nodes of many dimensions and nodes near the target give more."""
+    config = draws.config.observation
+    distances, decay = target_distances(graph, targets), draws.log_uniform(config.distance_decay)
+    related = {node: dimensions[node] * decay ** distances[node] for node in sorted(distances)}
+    unrelated = {node: float(size) for node, size in enumerate(dimensions) if node not in distances}
+    unrelated_rate = min(max(draws.uniform(config.unrelated_rate), 0.0), 1.0)
+    # One feature is always related, so that there is something to learn.
+    distractors = int(draws.rng.binomial(features - 1, unrelated_rate)) if unrelated else 0
+    return _with_replacement(draws, related, features - distractors) + _with_replacement(draws, unrelated, distractors)
+
+
+def _with_replacement(draws: Draws, weights: dict[int, float], count: int) -> list[int]:
+    nodes, totals = list(weights), list(accumulate(weights.values()))
+    return [nodes[bisect_right(totals, point * totals[-1])] for point in draws.rng.random(count).tolist()]

@@ -25,16 +25,6 @@ class Graph:
     modules: Integers | None = None
     """Each node's module, in the families that have modules."""
 
-    def ancestry(self) -> list[int]:
-        """For each node, a bit mask of the node itself and all its ancestors."""
-        masks: list[int] = []
-        for node, parents in enumerate(self.parents):
-            mask = 1 << node
-            for parent in parents:
-                mask |= masks[parent]
-            masks.append(mask)
-        return masks
-
 
 def dch_graph(draws: Draws, family: str, regime: str) -> Graph:
     """A graph of one of DCH-TailMix's four families."""

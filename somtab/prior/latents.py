@@ -55,7 +55,7 @@ def finish_node(draws: Draws, raw: Floats) -> Node:
 def root_state(draws: Draws, dimensions: int, rows: int) -> Floats:
     """Random points of one of the four root families, sometimes mapped and activated."""
     config = draws.config.latents
-    x = ROOTS[draws.choice(config.roots.weights(), "root")](draws, dimensions, rows)
+    x = ROOTS[draws.shared_choice(config.roots, "root")](draws, dimensions, rows)
     return activate(draws, linear(draws, x, dimensions)) if draws.chance(config.root_transform_rate) else x
 
 
@@ -66,7 +66,7 @@ def from_parents(draws: Draws, parents: list[Floats], outputs: int) -> Floats:
         return random_function(draws, parents[0], outputs)
     if draws.chance(config.concatenate_rate):
         return random_function(draws, np.concatenate(parents), outputs)
-    combine = COMBINATIONS[draws.choice(config.combinations.weights(), "combination")]
+    combine = COMBINATIONS[draws.shared_choice(config.combinations, "combination")]
     return combine(np.array([random_function(draws, parent, outputs) for parent in parents]))
 
 

@@ -9,7 +9,7 @@ from somtab.prior.arrays import Floats, standardise, unit_rows
 from somtab.prior.draws import Draws
 
 # Lighter dimensions are lost in float32 sums anyway, and their squares would be denormal.
-_LEAST_LOG_WEIGHT = math.log(1e-6)
+_LEAST_WEIGHT = 1e-6
 _KERNEL_SPACE = 3
 
 
@@ -32,7 +32,7 @@ ACTIVATIONS: dict[str, Callable[[Floats], Floats]] = {
 def draw_activation(draws: Draws) -> tuple[Callable[[Floats], Floats], float]:
     """An activation, and the standard deviation that its input should have."""
     config = draws.config.functions
-    name = draws.choice(config.activations.weights(), "activation")
+    name = draws.shared_choice(config.activations, "activation")
     return ACTIVATIONS[name], draws.log_uniform(config.activation_gain, "activation_gain")
 
 
@@ -50,16 +50,20 @@ def dimension_weights(draws: Draws, count: int) -> Floats:
     if count == 1:
         return np.ones(1, np.float32)
     config = draws.config.latents
-    logs = draws.normal(count) * draws.log_uniform(config.weight_noise, "weight_noise")
-    logs -= draws.log_uniform(config.weight_decay, "weight_decay") * np.log(np.arange(1, count + 1, dtype=np.float32))
-    weights = np.exp(np.maximum(logs - np.maximum.reduce(logs), _LEAST_LOG_WEIGHT))
+    decay = draws.log_uniform(config.weight_decay, "weight_decay")
+    noise = draws.rng.normal(0, draws.log_uniform(config.weight_noise, "weight_noise"), count).tolist()
+    # Plain floats: there are usually fewer than ten, and each array operation costs as much as all of them.
+    logs = [value - decay * math.log(k) for k, value in enumerate(noise, 1)]
+    largest = max(logs)
+    weights = [math.exp(value - largest) + _LEAST_WEIGHT for value in logs]
     draws.rng.shuffle(weights)
-    return weights * math.sqrt(count / float(weights @ weights))
+    factor = math.sqrt(count) / math.hypot(*weights)
+    return np.array([weight * factor for weight in weights], np.float32)
 
 
 def random_matrix(draws: Draws, outputs: int, inputs: int) -> Floats:
     """A matrix [outputs, inputs] of a random kind. Each output's weights have unit length."""
-    kind = draws.choice(draws.config.functions.matrices.weights(), "matrix")
+    kind = draws.shared_choice(draws.config.functions.matrices, "matrix")
     return unit_rows(MATRICES[kind](draws, outputs, inputs))
 
 
@@ -80,11 +84,12 @@ def _svd(draws: Draws, outputs: int, inputs: int) -> Floats:
 
 def _kernel(draws: Draws, outputs: int, inputs: int) -> Floats:
     """Inputs and outputs are random points in space, and near ones are strongly connected."""
-    gaps = draws.normal(_KERNEL_SPACE, outputs, 1) - draws.normal(_KERNEL_SPACE, 1, inputs)
+    points = draws.normal(_KERNEL_SPACE, outputs + inputs)
+    gaps = points[:, :outputs, None] - points[:, None, outputs:]
     distances = np.sqrt(np.add.reduce(gaps * gaps))
     distances -= np.minimum.reduce(distances, axis=1, keepdims=True)  # Cancels when the rows are normalised.
     distances *= -draws.log_uniform(draws.config.functions.kernel_sharpness, "kernel_sharpness")
-    return np.copysign(np.exp(np.maximum(distances, _LEAST_LOG_WEIGHT)), draws.unit(outputs, inputs) - 0.5)
+    return np.copysign(np.exp(np.maximum(distances, math.log(_LEAST_WEIGHT))), draws.unit(outputs, inputs) - 0.5)
 
 
 def _activated(draws: Draws, outputs: int, inputs: int) -> Floats:

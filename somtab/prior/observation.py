@@ -16,7 +16,7 @@ def observe(draws: Draws, node: Node, count: int, categorical_rate: float) -> li
     columns: list[Floats | Integers] = []
     for turn in range(count):
         if draws.chance(categorical_rate):
-            converter = CONVERTERS[draws.choice(config.converters.weights(), "converter")]
+            converter = CONVERTERS[draws.shared_choice(config.converters, "converter")]
             columns.append(converter(draws, node, order, turn, draws.log_integer(config.categories, "categories")))
         else:
             columns.append(numerical(draws, node, order, turn))

@@ -51,7 +51,7 @@ def degrees_of_freedom(draws: Draws, regime: str) -> list[float]:
     if regime == "independent_t":
         return [draws.uniform(tails.freedom) for _ in range(3)]
     bands = {"heavy": tails.heavy_freedom, "medium": tails.medium_freedom, "light": tails.light_freedom}
-    base = draws.uniform(bands[draws.choice(tails.bands.weights())])
+    base = draws.uniform(bands[draws.choice(tails.bands)])
     low, high = tails.freedom
     return [min(max(base * math.exp(draws.rng.normal(0, tails.freedom_jitter)), low), high) for _ in range(3)]
 
