@@ -38,6 +38,19 @@ def score(labels: ArrayLike, probabilities: ArrayLike) -> Scores:
     )
 
 
+def roc_auc(labels: ArrayLike, probabilities: ArrayLike) -> float | None:
+    """The chance that a row of class 1 outranks one of class 0, with a tie counted as a half.
+
+    It is None unless there are two classes and the labels hold both.
+    """
+    truth, shares = np.asarray(labels), np.asarray(probabilities)
+    if shares.shape[1] != 2 or len(np.unique(truth)) != 2:
+        return None
+    negatives, positives = np.sort(shares[truth == 0, 1]), shares[truth == 1, 1]
+    below, up_to = np.searchsorted(negatives, positives, "left"), np.searchsorted(negatives, positives, "right")
+    return float(np.mean(below + up_to) / (2 * len(negatives)))
+
+
 def mean_scores(scores: Iterable[Scores]) -> Scores:
     """Average each score, with equal weights."""
     return Scores(*(float(np.mean(values)) for values in zip(*scores, strict=True)))

@@ -10,28 +10,31 @@ from pathlib import Path
 from somtab.errors import InputError
 from somtab.evaluation.bundled import bundled_sources
 from somtab.evaluation.datasets import Dataset, NotClassification, Source
+from somtab.evaluation.openml_suite import suite_tasks, task_sources
 from somtab.evaluation.table_files import load_table, table_name
 from somtab.evaluation.talent import is_talent_folder, load_talent
+from somtab.tables.read import ReadOptions
 
 log = logging.getLogger(__name__)
 
 
-def find_sources(data: str | Path, names: Sequence[str] | None = None, max_splits: int | None = None) -> list[Source]:
+def find_sources(
+    data: str | Path,
+    names: Sequence[str] | None = None,
+    max_splits: int | None = None,
+    options: ReadOptions | None = None,
+) -> list[Source]:
     """List the splits of the data sets at `data`, or of those among them that `names` gives.
 
     `data` is `bundled`, `openml:SUITE`, a folder of tables or TALENT data sets, or one of those.
     """
     if str(data).startswith("openml:"):
-        from somtab.evaluation.openml_suite import suite_sources
-
-        sources = suite_sources(str(data).removeprefix("openml:"))
-    elif data == "bundled":
-        sources = bundled_sources()
+        tasks = suite_tasks(str(data).removeprefix("openml:"))
+        sources = [source for name in _select(list(tasks), names, data) for source in task_sources(name, tasks[name])]
     else:
-        sources = _local_sources(Path(data).expanduser())
-    if names is not None:
-        _require_names(names, sorted({source.name for source in sources}), data)
-        sources = [source for source in sources if source.name in names]
+        sources = bundled_sources() if data == "bundled" else _local_sources(Path(data).expanduser(), options)
+        selected = _select([source.name for source in sources], names, data)
+        sources = [source for source in sources if source.name in selected]
     return [source for source in sources if max_splits is None or source.split < max_splits]
 
 
@@ -58,14 +61,14 @@ def load_datasets(
     return datasets
 
 
-def _local_sources(path: Path) -> list[Source]:
+def _local_sources(path: Path, options: ReadOptions | None) -> list[Source]:
     if not path.exists():
         raise InputError(f"{path} does not exist. Give a folder of data sets, 'bundled' or 'openml:SUITE'.")
     entries = [path.absolute()]
     if path.is_dir():
         inside = sorted(entry for entry in path.iterdir() if not entry.name.startswith("."))
         entries = [path.resolve()] if (path / "y_train.npy").exists() else inside
-    sources = [source for entry in entries if (source := _source_at(entry))]
+    sources = [source for entry in entries if (source := _source_at(entry, options))]
     if not sources:
         raise InputError(
             f"{path} holds no data set. Expected tables (such as .parquet or .csv) with 'target' "
@@ -77,17 +80,20 @@ def _local_sources(path: Path) -> list[Source]:
     return sorted(sources, key=lambda source: source.name)
 
 
-def _source_at(path: Path) -> Source | None:
+def _source_at(path: Path, options: ReadOptions | None) -> Source | None:
     if path.is_dir():
         return Source(path.name, partial(load_talent, path)) if is_talent_folder(path) else None
     name = table_name(path)
-    return None if name is None else Source(name, partial(load_table, name, path))
+    return None if name is None else Source(name, partial(load_table, name, path, options))
 
 
-def _require_names(names: Sequence[str], known: list[str], data: str | Path) -> None:
+def _select(known: list[str], names: Sequence[str] | None, data: str | Path) -> list[str]:
+    if names is None:
+        return known
     if not names:
         raise InputError("the list of data sets is empty. Name some, or leave it out to take all.")
     for name in names:
         if name not in known:
-            nearest = difflib.get_close_matches(name, known, n=3, cutoff=0)
+            nearest = difflib.get_close_matches(name, sorted(set(known)), n=3, cutoff=0)
             raise InputError(f"{data} has no data set {name!r}. Nearest: {', '.join(nearest)}.")
+    return [name for name in known if name in names]

@@ -2,10 +2,15 @@
 
 from pathlib import Path
 
+import pandas as pd
+import pyarrow
+
 from somtab.errors import InputError
 from somtab.evaluation.datasets import Dataset, make_dataset
+from somtab.tables.read import ReadOptions, read_table
 
-_SUFFIXES = (".parquet", ".pq", ".feather", ".arrow", ".csv", ".tsv", ".xlsx", ".arff")
+_PARQUET = (".parquet", ".pq")
+_SUFFIXES = (*_PARQUET, ".csv", ".tsv", ".xlsx", ".arff")
 _CONTEXT = ("train", "val", "valid", "validation")
 _QUERIES = "test"
 
@@ -18,11 +23,9 @@ def table_name(path: Path) -> str | None:
     return plain.stem
 
 
-def load_table(name: str, path: Path) -> Dataset:
+def load_table(name: str, path: Path, options: ReadOptions | None = None) -> Dataset:
     """Read a table whose `split` column says which rows are the context and which the queries."""
-    from somtab.tables.read import read_table
-
-    table = read_table(path)
+    table = _read(path, options or ReadOptions())
     absent = [column for column in ("target", "split") if column not in table.columns]
     if absent:
         raise InputError(
@@ -36,3 +39,19 @@ def load_table(name: str, path: Path) -> Dataset:
     is_query = (split == _QUERIES).to_numpy(dtype=bool)
     X = table.drop(columns=["target", "split"])
     return make_dataset(name, X, table["target"].to_numpy(), ~is_query, is_query)
+
+
+def _read(path: Path, options: ReadOptions) -> pd.DataFrame:
+    if path.suffix.lower() in _PARQUET and options == ReadOptions():
+        # A benchmark's declared types are part of it: text such as "3" stays a category.
+        try:
+            return pd.read_parquet(path)
+        except (OSError, ValueError, pyarrow.ArrowException) as error:
+            raise InputError(f"cannot read {path} as Parquet: {error}") from error
+    table = read_table(path, options, target="target")
+    table = table.rename(columns={table.attrs["target"]: "target"})
+    # Labels arrive as written. Where all are numbers they sort as numbers, and show a regression for what it is.
+    numbers = pd.to_numeric(table["target"], errors="coerce")
+    if numbers.count() == table["target"].count() and numbers.nunique() == table["target"].nunique():
+        table["target"] = numbers
+    return table

@@ -1,0 +1,141 @@
+"""`somtab evaluate`: score models and baselines on a benchmark."""
+
+import contextlib
+import os
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+from typer import Option
+
+from somtab.cli import file_options as files
+from somtab.cli import output
+from somtab.errors import InputError, SomtabError
+from somtab.storage.secrets import redact
+
+if TYPE_CHECKING:
+    from somtab.evaluation.aggregate import Comparison
+    from somtab.evaluation.methods import Method
+    from somtab.evaluation.results import Row
+
+app = typer.Typer()
+
+Device = StrEnum("Device", ["auto", "cpu", "cuda"])
+Precision = StrEnum("Precision", ["auto", "float32", "bfloat16"])
+Error = StrEnum("Error", ["log-loss", "accuracy", "tabarena"])
+
+_DATA = "A folder of tables with target and split columns, a folder in TALENT's layout, openml:SUITE, or bundled."
+_MODEL = "A model's folder or address, or NAME=ADDRESS; somtab is the packaged model. May be repeated."
+_BASELINES = "From random-forest, extra-trees, xgboost, catboost, realmlp, tabicl, tabpfn."
+
+
+@app.command()
+def evaluate(
+    data: Annotated[str, typer.Argument(metavar="DATA", help=_DATA)],
+    out: Annotated[str, Option(metavar="DIR", help="A folder or s3:// address for the results. A rerun resumes.")],
+    model: Annotated[list[str] | None, Option(metavar="M", help=_MODEL)] = None,
+    baselines: Annotated[list[str] | None, Option(metavar="a,b", help=_BASELINES)] = None,
+    datasets: Annotated[list[str] | None, Option(metavar="a,b", help="Only the data sets of these names.")] = None,
+    max_context: Annotated[int | None, Option(min=2, metavar="N", help="Subsample the context, by class.")] = None,
+    max_queries: Annotated[int | None, Option(min=1, metavar="N", help="Subsample the test rows, by class.")] = None,
+    max_splits: Annotated[int | None, Option(min=1, metavar="N", help="Only each data set's first splits.")] = None,
+    seed: Annotated[int, Option(min=0, max=2**31 - 1, metavar="N", help="For the subsamples and the methods.")] = 0,
+    threads: Annotated[int, Option(min=1, metavar="N", help="CPU threads for each method.")] = 1,
+    device: Annotated[Device, Option(help="Where the neural methods run.")] = Device.auto,
+    time_limit: Annotated[float | None, Option(min=1, metavar="SECONDS", help="Fail any longer fit.")] = None,
+    n_estimators: Annotated[int, Option(min=1, metavar="N", help="Ensemble members of each --model.")] = 4,
+    precision: Annotated[Precision, Option(help="Precision of each --model.")] = Precision.auto,
+    weights: Annotated[list[str] | None, Option(metavar="NAME=FILE", help="Checkpoint of tabicl or tabpfn.")] = None,
+    compare_by: Annotated[Error, Option(help="The error behind improvability and win rates.")] = Error["log-loss"],
+    encoding: files.Encoding = None,
+    delimiter: files.Delimiter = None,
+    decimal: files.DecimalMark = None,
+    header: files.Header = None,
+    date_order: files.DateOrder = None,
+    sheet: files.Sheets = None,
+    na: files.Missing = None,
+    drop: files.Drop = None,
+    categorical: files.Categorical = None,
+) -> None:
+    """Score models and baselines on a benchmark, and write results.csv and report.html.
+
+    With neither --model nor --baselines, the packaged model is scored beside a random forest. On a Ray cluster
+    (RAY_ADDRESS is set, as in a submitted job) the fits run in parallel.
+    """
+    from somtab.evaluation.aggregate import compare
+    from somtab.evaluation.device import choose_device, gpu_here
+    from somtab.evaluation.harness import Evaluation, Executor, Options, run_here
+    from somtab.evaluation.report import REPORT_FILE, write_report
+    from somtab.evaluation.results import RESULTS_FILE, Results
+    from somtab.evaluation.sources import find_sources
+    from somtab.storage.folder import open_folder
+    from somtab.tables.read import ReadOptions
+
+    methods = _methods(model, baselines, weights, n_estimators=n_estimators, precision=precision.value)
+    lists = (tuple(values or ()) for values in (sheet, na, drop, categorical))
+    reading = ReadOptions(encoding, delimiter, decimal, header, date_order, *lists)
+    sources = find_sources(data, _split(datasets) if datasets else None, max_splits, reading)
+    with contextlib.ExitStack() as stack:
+        executor: Executor = run_here
+        has_gpu, place = gpu_here, "this machine"
+        if os.environ.get("RAY_ADDRESS"):
+            from somtab.distributed.cluster import connect, lasting
+            from somtab.distributed.evaluate import cluster_has_gpu, run_on_ray
+
+            place = f"the Ray cluster at {stack.enter_context(connect()).address}"
+            executor, has_gpu, out = run_on_ray, cluster_has_gpu, lasting(out)
+        chosen = choose_device(device.value, methods, has_gpu)
+        options = Options(max_context, max_queries, seed, threads, chosen, time_limit)
+        results = Results(open_folder(out))
+        evaluation = Evaluation(sources, methods, results, options)
+        total = len(sources) * len(methods)
+        output.err.print(f"Evaluating {', '.join(method.name for method in methods)} on {place}.")
+        with output.progress("Evaluating", total) as advance:
+            rows = evaluation.run(executor, advance)
+
+    if evaluation.reused:
+        output.err.print(f"Resumed: {evaluation.reused:,} of {total:,} rows were already measured.")
+    if evaluation.unused:
+        output.err.print(f"Kept but not shown: {evaluation.unused:,} earlier rows of other methods, data or options.")
+    comparison = compare(rows, compare_by.value)
+    write_report(results.folder, redact(data), rows, comparison, options, compare_by.value)
+    _print_summary(rows, comparison)
+    output.out.print(f"Results: {results.folder}/{RESULTS_FILE}\nReport:  {results.folder}/{REPORT_FILE}")
+    if len(comparison.methods) < len(methods) or not comparison.datasets:
+        raise SomtabError(f"no data set was finished by every method. The reasons are in {RESULTS_FILE}.")
+
+
+def _split(lists: list[str] | None) -> list[str]:
+    return [name.strip() for names in lists or [] for name in names.split(",") if name.strip()]
+
+
+def _methods(
+    models: list[str] | None, baselines: list[str] | None, weights: list[str] | None, **settings: Any
+) -> list["Method"]:
+    from somtab.evaluation.baselines import baseline_methods
+    from somtab.evaluation.methods import PACKAGED, model_methods
+
+    if not models and not baselines:
+        models, baselines = [PACKAGED], ["random-forest"]
+    checkpoints = {}
+    for pair in weights or []:
+        name, _, path = pair.partition("=")
+        if not path:
+            raise InputError(f"--weights takes NAME=FILE, as in tabicl=model.ckpt, not {pair!r}.")
+        checkpoints[name] = Path(path).expanduser()
+    others = baseline_methods(_split(baselines), checkpoints)
+    if not models and not others:
+        raise InputError("there is nothing to evaluate. Name a model with --model, or some --baselines.")
+    return [*model_methods(models or [], **settings), *others]
+
+
+def _print_summary(rows: list["Row"], comparison: "Comparison") -> None:
+    from somtab.evaluation.report import caveats, summary_table
+
+    if comparison.datasets:
+        header, cells = summary_table(comparison)
+        title = f"Data sets in this summary: {len(comparison.datasets)}"
+        output.print_table(header, [[cell.text for cell in row] for row in cells], title=title)
+    for note in caveats(rows, comparison):
+        output.err.print(f"warning: {note}", style="yellow")

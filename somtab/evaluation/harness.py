@@ -1,0 +1,140 @@
+"""Run every method on every data set, saving rows as they come and reusing those that still hold."""
+
+import contextlib
+import hashlib
+import json
+import logging
+from collections.abc import Callable, Generator, Iterator, Sequence
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from somtab.evaluation.datasets import Dataset, NotClassification, Source
+from somtab.evaluation.methods import Method, Runtime, require_distinct_names
+from somtab.evaluation.results import Results, Row
+from somtab.evaluation.worker import Failure, Job, Outcome, Workers, describe
+
+log = logging.getLogger(__name__)
+
+# Raise this when a change to the encoding, a baseline or a metric makes stored rows wrong.
+PROTOCOL = 1
+
+Executor = Callable[[Iterator[Job]], Generator[tuple[Job, Outcome], None, None]]
+
+
+@dataclass(frozen=True)
+class Options:
+    """How to evaluate. The seed decides the subsamples and is given to each method."""
+
+    max_context: int | None = None
+    max_queries: int | None = None
+    seed: int = 0
+    threads: int = 1
+    device: str = "cpu"
+    time_limit: float | None = None
+
+
+def run_here(jobs: Iterator[Job]) -> Generator[tuple[Job, Outcome], None, None]:
+    """Run jobs on this machine, one at a time so that they do not disturb each other's timing."""
+    with contextlib.closing(Workers()) as workers:
+        for job in jobs:
+            yield job, workers.run(job)
+
+
+class Evaluation:
+    """One command's data sets and methods."""
+
+    def __init__(
+        self, sources: Sequence[Source], methods: Sequence[Method], results: Results, options: Options
+    ) -> None:
+        require_distinct_names(methods)
+        self._sources, self._methods, self._results, self._options = sources, methods, results, options
+        self._rows: dict[tuple[str, int, str], Row] = {}
+        self._advance: Callable[[int], None] = lambda count: None
+        self._keys: set[str] = set()
+        self.reused = 0
+
+    @property
+    def rows(self) -> list[Row]:
+        """The rows so far, in the order of the data sets and the methods."""
+        cells = ((source.name, source.split, method.name) for source in self._sources for method in self._methods)
+        return [self._rows[cell] for cell in cells if cell in self._rows]
+
+    @property
+    def unused(self) -> int:
+        """How many stored rows belong to other methods, data or options."""
+        return len(self._results.stored.keys() - self._keys)
+
+    def run(self, executor: Executor = run_here, advance: Callable[[int], None] | None = None) -> list[Row]:
+        """Measure what is not stored, and return a row for every pair. `advance` is told of each row."""
+        self._advance = advance or self._advance
+        with contextlib.closing(executor(self._jobs())) as outcomes:
+            for job, outcome in outcomes:
+                row = _row(job, outcome)
+                if row.status == "ok":
+                    self._results.store(job.key, row)
+                else:
+                    log.warning("%s failed on %s: %s", row.method, row.dataset, row.error)
+                self._add(row)
+                self._results.write_table(self.rows)
+        self._results.write_table(self.rows)
+        return self.rows
+
+    def _jobs(self) -> Iterator[Job]:
+        """Read data sets one at a time, as the executor asks for work."""
+        for source in self._sources:
+            dataset = self._load(source)
+            if dataset is None:
+                continue
+            fingerprint = dataset.fingerprint()
+            for method in self._methods:
+                options = self._options
+                runtime = Runtime(options.seed, options.threads, options.device if method.uses_gpu else "cpu")
+                key = _key(source, fingerprint, method, runtime)
+                self._keys.add(key)
+                stored = self._results.stored.get(key)
+                if stored is not None and (stored.seconds or 0) <= (options.time_limit or float("inf")):
+                    self.reused += 1
+                    self._add(stored.model_copy(update={"method": method.name}))
+                else:
+                    yield Job(key, method, dataset, runtime, options.time_limit)
+
+    def _load(self, source: Source) -> Dataset | None:
+        options = self._options
+        try:
+            return source.load().limited(options.max_context, options.max_queries, options.seed)
+        except Exception as error:  # One unreadable data set must not cost the others their results.
+            status: Any = "skipped" if isinstance(error, NotClassification) else "failed"
+            reason = describe(error).reason
+        log.warning("%s %s: %s", source.name, "is skipped" if status == "skipped" else "cannot be read", reason)
+        for method in self._methods:
+            self._add(Row(dataset=source.name, split=source.split, method=method.name, status=status, error=reason))
+        return None
+
+    def _add(self, row: Row) -> None:
+        self._rows[row.dataset, row.split, row.method] = row
+        self._advance(1)
+
+
+def _key(source: Source, fingerprint: str, method: Method, runtime: Runtime) -> str:
+    facts = [PROTOCOL, source.name, source.split, fingerprint, method.version, method.identity, asdict(runtime)]
+    return hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()[:24]
+
+
+def _row(job: Job, outcome: Outcome) -> Row:
+    dataset = job.dataset
+    row = Row(
+        dataset=dataset.name,
+        method=job.method.name,
+        split=dataset.split,
+        context_rows=len(dataset.y_context),
+        query_rows=len(dataset.y_query),
+        features=dataset.X_context.shape[1],
+        classes=dataset.n_classes,
+        device=job.runtime.device,
+        threads=job.runtime.threads,
+        version=job.method.version,
+    )
+    if isinstance(outcome, Failure):
+        return row.model_copy(update={"status": "failed", "error": outcome.reason})
+    costs = {"seconds": round(outcome.seconds, 6), "peak_memory_mb": round(outcome.peak_memory_mb, 3)}
+    return row.model_copy(update={**outcome.scores._asdict(), "roc_auc": outcome.roc_auc, **costs})

@@ -1,0 +1,126 @@
+"""Fit, predict and score one method on one data set, with the time and the memory that it takes.
+
+As in the paper's Appendix D, reading data, outside preprocessing, building the estimator and loading
+its checkpoint are not measured.
+"""
+
+import ctypes
+import gc
+import os
+import platform
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import psutil
+
+from somtab.evaluation.datasets import Dataset, make_dataset
+from somtab.evaluation.methods import Method, Runtime
+from somtab.evaluation.metrics import Scores, roc_auc, score
+from somtab.evaluation.scoring import fit_and_predict
+
+_CLEAR_REFS = Path("/proc/self/clear_refs")
+_SAMPLE_SECONDS = 0.01
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """The outcome of a fit and a prediction that worked."""
+
+    scores: Scores
+    roc_auc: float | None
+    seconds: float
+    peak_memory_mb: float
+
+
+@dataclass
+class _Usage:
+    seconds: float = 0.0
+    peak_bytes: int = 0
+
+
+def measure(method: Method, dataset: Dataset, runtime: Runtime) -> Measurement:
+    """Run a method in this process."""
+    encoded = method.encode(dataset) if method.encode else dataset
+    estimator = method.build(runtime, method.weights)
+    with _on_cpu() if runtime.device == "cpu" else _on_gpu(runtime.device) as usage:
+        probabilities = fit_and_predict(estimator, encoded)
+    scores = score(dataset.y_query, probabilities)
+    return Measurement(scores, roc_auc(dataset.y_query, probabilities), usage.seconds, usage.peak_bytes / 1e6)
+
+
+def warm_up(method: Method, runtime: Runtime) -> None:
+    """Run a method on a toy table, so that imports and one-time set-up are not charged to the first data set."""
+    X = pd.DataFrame(np.random.default_rng(0).normal(size=(40, 3)), columns=["a", "b", "c"])
+    rows = np.arange(len(X))
+    measure(method, make_dataset("warm-up", X, X["a"] > 0, rows[:32], rows[32:]), runtime)
+
+
+@contextmanager
+def _on_cpu() -> Iterator[_Usage]:
+    """Measure the time, and how far resident memory rises above its level at the start."""
+    _release_free_memory()
+    usage, level = _Usage(), psutil.Process().memory_info().rss
+    with _kernel_peak(usage) if os.access(_CLEAR_REFS, os.W_OK) else _sampled_peak(usage):
+        started = time.perf_counter()
+        yield usage
+        usage.seconds = time.perf_counter() - started
+    usage.peak_bytes = max(0, usage.peak_bytes - level)
+
+
+@contextmanager
+def _kernel_peak(usage: _Usage) -> Iterator[None]:
+    """Linux keeps a high-water mark of resident memory, which writing 5 to clear_refs resets."""
+    _CLEAR_REFS.write_text("5")
+    yield
+    kibibytes = Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]
+    usage.peak_bytes = 1024 * int(kibibytes)
+
+
+@contextmanager
+def _sampled_peak(usage: _Usage) -> Iterator[None]:
+    """Elsewhere a thread looks now and then, which can miss a brief peak."""
+    process, done = psutil.Process(), threading.Event()
+
+    def sample() -> None:
+        finished = False
+        while not finished:
+            finished = done.wait(_SAMPLE_SECONDS)
+            usage.peak_bytes = max(usage.peak_bytes, process.memory_info().rss)
+
+    sampler = threading.Thread(target=sample, daemon=True)
+    sampler.start()
+    try:
+        yield
+    finally:
+        done.set()
+        sampler.join()
+
+
+@contextmanager
+def _on_gpu(device: str) -> Iterator[_Usage]:
+    """Measure the time and the most CUDA memory allocated."""
+    import torch
+
+    usage = _Usage()
+    gc.collect()
+    torch.cuda.synchronize(device)
+    torch.cuda.reset_peak_memory_stats(device)
+    started = time.perf_counter()
+    yield usage
+    torch.cuda.synchronize(device)
+    usage.seconds = time.perf_counter() - started
+    usage.peak_bytes = torch.cuda.max_memory_allocated(device)
+    torch.cuda.empty_cache()  # The other methods' processes share this GPU.
+
+
+def _release_free_memory() -> None:
+    """Hand back what an earlier data set freed, which this one could otherwise reuse unseen."""
+    gc.collect()
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)

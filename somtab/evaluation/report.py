@@ -1,0 +1,202 @@
+"""`report.html`, `summary.csv` and `win_rates.csv`."""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from somtab import __version__
+from somtab.evaluation.aggregate import RESAMPLES, Comparison, Estimate, by_dataset
+from somtab.evaluation.harness import Options
+from somtab.evaluation.page import Cell, Page
+from somtab.evaluation.plots import draw_pareto, draw_wins
+from somtab.evaluation.results import Row, csv_bytes
+from somtab.storage.folder import Folder
+
+REPORT_FILE = "report.html"
+
+
+class _Column(NamedTuple):
+    title: str
+    pattern: str = ".3f"
+    higher_is_better: bool = False
+
+
+_COLUMNS = {
+    "normalized_log_loss": _Column("Norm. log-loss ↓"),
+    "accuracy": _Column("Accuracy ↑", higher_is_better=True),
+    "macro_f1": _Column("Macro F1 ↑", higher_is_better=True),
+    "log_loss": _Column("Log-loss ↓"),
+    "improvability": _Column("Improvability ↓", ".1%"),
+    "seconds_per_1k": _Column("Seconds / 1K ↓"),
+    "peak_memory_mb": _Column("Peak MB ↓", ",.1f"),
+}
+_ERRORS = {
+    "log-loss": "log-loss",
+    "accuracy": "error rate",
+    "tabarena": "error (1 - ROC AUC for two classes, log-loss for more)",
+}
+
+
+def summary_table(comparison: Comparison) -> tuple[list[str], list[list[Cell]]]:
+    """The paper's Table 1, with each interval as its cell's note."""
+    columns = [[Cell(name) for name in comparison.methods]]
+    for metric, estimates in comparison.metrics.items():
+        column = _COLUMNS[metric]
+        values = [estimate.value for estimate in estimates]
+        best = _best(values, column)
+        columns.append([_cell(estimate, column, estimate.value == best) for estimate in estimates])
+    header = ["Method", *(_COLUMNS[metric].title for metric in comparison.metrics)]
+    return header, [list(row) for row in zip(*columns, strict=True)]
+
+
+def caveats(rows: Sequence[Row], comparison: Comparison) -> list[str]:
+    """Say what the aggregate figures leave out."""
+    notes = []
+    absent = [name for name in dict.fromkeys(row.method for row in rows) if name not in comparison.methods]
+    if absent:
+        notes.append(f"No data set was finished by {', '.join(absent)}.")
+    attempted = {row.dataset for row in rows if row.status != "skipped"}
+    if comparison.methods and len(comparison.datasets) < len(attempted):
+        notes.append(
+            f"Failures leave {len(attempted) - len(comparison.datasets)} of {len(attempted)} data sets out of the "
+            "summary, which covers only those that every method in it finished."
+        )
+    return notes
+
+
+def write_report(
+    folder: Folder, data: str, rows: Sequence[Row], comparison: Comparison, options: Options, by: str
+) -> None:
+    """Write the page, and the figures behind it as CSV."""
+    datasets, methods = {row.dataset for row in rows}, {row.method for row in rows}
+    page = Page("Evaluation", f"{_count(len(methods), 'method')} on {_count(len(datasets), 'data set')} from {data}")
+    for note in caveats(rows, comparison):
+        page.warning(note)
+    if comparison.datasets:
+        _add_summary(page, comparison, _ERRORS[by])
+    if comparison.datasets and len(comparison.methods) > 1:
+        _add_figures(page, comparison, _ERRORS[by])
+    _add_problems(page, rows)
+    _add_datasets(page, rows)
+    _add_setup(page, rows, options)
+    folder.write(REPORT_FILE, page.html().encode(errors="replace"))
+    _write_tables(folder, comparison)
+
+
+def _add_summary(page: Page, comparison: Comparison, error: str) -> None:
+    page.heading("Summary")
+    caption = (
+        f"Means over {_count(len(comparison.datasets), 'data set')}; time (fit and predict, per 1,000 context rows) "
+        f"and peak memory are medians. Under each figure is its 95% interval, from {RESAMPLES:,} resamples of the "
+        "data sets."
+    )
+    if len(comparison.methods) > 1:
+        caption += (
+            " Normalised log-loss is 0 for the best method on a data set and 1 for the worst. Improvability is the "
+            f"share of a method's {error} that the best method would remove."
+        )
+    page.table(*summary_table(comparison), caption)
+
+
+def _add_figures(page: Page, comparison: Comparison, error: str) -> None:
+    page.heading("Quality against time")
+    caption = "Lower and further left is better. Bars are 95% intervals, and the dashed line is the Pareto front."
+    with page.figure(caption, size=(10.5, 4)) as figure:
+        quality = {"normalized_log_loss": "Normalised log-loss", "improvability": "Improvability"}
+        draw_pareto(figure, comparison, quality)
+    page.heading("Win rates")
+    caption = (
+        f"The share of data sets on which the row's method has a lower {error} than the column's, with its 95% "
+        "interval. A tie counts as half. An interval that includes 50 does not tell the two apart."
+    )
+    count = len(comparison.methods)
+    with page.figure(caption, size=(2.4 + 0.85 * count, 1.4 + 0.55 * count)) as figure:
+        draw_wins(figure, comparison)
+
+
+def _add_problems(page: Page, rows: Sequence[Row]) -> None:
+    methods: dict[tuple[str, str, str], dict[str, None]] = defaultdict(dict)
+    for row in rows:
+        if row.status != "ok":
+            methods[row.dataset, row.status, row.error][row.method] = None
+    if methods:
+        page.heading("Failed and skipped")
+        table = [
+            [dataset, ", ".join(names), Cell(status, bad=status == "failed"), reason]
+            for (dataset, status, reason), names in methods.items()
+        ]
+        page.table(["Data set", "Methods", "Status", "Reason"], table, text_columns=4)
+
+
+def _add_datasets(page: Page, rows: Sequence[Row]) -> None:
+    means = by_dataset(rows).to_dict("index")
+    methods = list(dict.fromkeys(row.method for row in rows))
+    sized = {row.dataset: row for row in rows if row.context_rows is not None}
+    table = []
+    for name, row in sized.items():
+        scores = [means.get((name, method)) for method in methods]
+        best = _best([score["accuracy"] for score in scores if score], _COLUMNS["accuracy"], among=len(methods))
+        cells = [
+            Cell(f"{score['accuracy']:.3f}", f"{score['log_loss']:.3f}", best=score["accuracy"] == best)
+            if score
+            else Cell("failed", bad=True)
+            for score in scores
+        ]
+        sizes = (row.context_rows, row.query_rows, row.features, row.classes)
+        table.append([name, *(f"{size:,}" for size in sizes), *cells])
+    if table:
+        page.heading("By data set")
+        page.text("Accuracy, with the best in bold, and log-loss under it. Splits of one data set are averaged.")
+        page.table(["Data set", "Context", "Queries", "Features", "Classes", *methods], table)
+
+
+def _add_setup(page: Page, rows: Sequence[Row], options: Options) -> None:
+    page.heading("Set-up")
+    context, queries = (
+        f"at most {limit:,}" if limit else "all" for limit in (options.max_context, options.max_queries)
+    )
+    page.text(
+        f"Context rows: {context}. Queries: {queries}. Seed {options.seed}, {_count(options.threads, 'thread')} for "
+        f"each method, somtab {__version__}. On a CPU, memory is the rise in the process's resident memory; on a "
+        "GPU it is the most that was allocated there."
+    )
+    ran = {row.method: [row.method, row.version, row.device] for row in rows if row.version}
+    page.table(["Method", "Version", "Device"], ran.values(), text_columns=3)
+
+
+def _write_tables(folder: Folder, comparison: Comparison) -> None:
+    count = len(comparison.datasets)
+    summary = [
+        [method, metric, *_numbers(estimates[index]), count]
+        for index, method in enumerate(comparison.methods)
+        for metric, estimates in comparison.metrics.items()
+    ]
+    folder.write("summary.csv", csv_bytes(["method", "metric", "value", "low", "high", "datasets"], summary))
+    wins = [
+        [comparison.methods[index], opponent, *_numbers(estimate), count]
+        for index, row in enumerate(comparison.wins)
+        for opponent, estimate in zip(comparison.methods, row, strict=True)
+        if opponent != comparison.methods[index]
+    ]
+    folder.write("win_rates.csv", csv_bytes(["method", "opponent", "win_rate", "low", "high", "datasets"], wins))
+
+
+def _best(values: Sequence[float], column: _Column, among: int | None = None) -> float | None:
+    """The value to set in bold, unless there is nothing to compare it with."""
+    if not values or (among or len(values)) < 2:
+        return None
+    return max(values) if column.higher_is_better else min(values)
+
+
+def _cell(estimate: Estimate, column: _Column, best: bool) -> Cell:
+    value, low, high = (format(number, column.pattern) for number in estimate)
+    return Cell(value, "" if math.isnan(estimate.low) else f"{low} to {high}", best=best)
+
+
+def _numbers(estimate: Estimate) -> list[float | None]:
+    return [None if math.isnan(number) else number for number in estimate]
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"

@@ -1,0 +1,100 @@
+"""The folder that an evaluation writes.
+
+`rows/<key>.json` holds each finished row under a hash of all that decided it: the data, the method, its
+weights and the options. Those files are what a rerun resumes from. `results.csv` lists the rows of the
+latest command, with its failures.
+"""
+
+import csv
+import io
+import logging
+from collections.abc import Iterable
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from somtab.errors import InputError
+from somtab.storage.folder import Folder
+
+log = logging.getLogger(__name__)
+
+FORMAT_VERSION = 1
+RESULTS_FILE = "results.csv"
+_ROWS = "rows"
+
+
+class Row(BaseModel):
+    """One method on one split of one data set. The fields are the columns of `results.csv`."""
+
+    model_config = ConfigDict(frozen=True)
+
+    dataset: str
+    method: str
+    accuracy: float | None = None
+    macro_f1: float | None = None
+    log_loss: float | None = None
+    seconds: float | None = None
+    status: Literal["ok", "failed", "skipped"] = "ok"
+    error: str = ""
+    split: int = 0
+    roc_auc: float | None = None
+    peak_memory_mb: float | None = None
+    context_rows: int | None = None
+    query_rows: int | None = None
+    features: int | None = None
+    classes: int | None = None
+    device: str = ""
+    threads: int | None = None
+    version: str = ""
+    format_version: int = FORMAT_VERSION
+
+
+class _Versioned(BaseModel):
+    format_version: int
+
+
+class Results:
+    """Reads and writes an evaluation's folder. Opening it reads every stored row."""
+
+    def __init__(self, folder: Folder) -> None:
+        self.folder = folder
+        self._require_own_table()
+        names = [name for name in (folder / _ROWS).names() if name.endswith(".json")]
+        self.stored = {name.removesuffix(".json"): row for name in names if (row := self._read(name))}
+
+    def store(self, key: str, row: Row) -> None:
+        """Keep a finished row for later runs."""
+        self.folder.write(f"{_ROWS}/{key}.json", row.model_dump_json(indent=2).encode() + b"\n")
+        self.stored[key] = row
+
+    def write_table(self, rows: Iterable[Row]) -> None:
+        """Replace `results.csv`."""
+        self.folder.write(RESULTS_FILE, csv_bytes(Row.model_fields, (row.model_dump().values() for row in rows)))
+
+    def _read(self, name: str) -> Row | None:
+        data = self.folder.read(f"{_ROWS}/{name}")
+        try:
+            version = _Versioned.model_validate_json(data).format_version
+            if version > FORMAT_VERSION:
+                raise InputError(
+                    f"{self.folder} holds results of format version {version}, and this somtab reads up to "
+                    f"{FORMAT_VERSION}. Upgrade somtab, or choose another --out."
+                )
+            return Row.model_validate_json(data)
+        except ValidationError:
+            log.warning("%s/%s/%s is damaged, so that row will be measured again", self.folder, _ROWS, name)
+            return None
+
+    def _require_own_table(self) -> None:
+        if not self.folder.exists(RESULTS_FILE):
+            return
+        header = self.folder.read(RESULTS_FILE).partition(b"\n")[0]
+        if header and b"format_version" not in header and not self.folder.exists(_ROWS):
+            raise InputError(f"{self.folder}/{RESULTS_FILE} was not written by somtab. Choose another --out.")
+
+
+def csv_bytes(header: Iterable[str], rows: Iterable[Iterable[object]]) -> bytes:
+    """Write a CSV file in memory. None is an empty cell."""
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows([header, *rows])
+    return text.getvalue().encode(errors="replace")
