@@ -13,6 +13,7 @@ import pandas as pd
 
 from somtab.errors import InputError
 from somtab.tables.files.categories import read_categories, read_labels
+from somtab.tables.files.cells import quoted
 from somtab.tables.files.columns import find_column, find_columns, name_columns, pair_columns
 from somtab.tables.files.conventions import Conventions
 from somtab.tables.files.kinds import Feature, judge
@@ -66,20 +67,21 @@ def read_pair(
     train = load(train_path, options, _expected_names(target))
     label, unused, exact = _roles(train, target, options)
     assert label is not None
-    used = [c for c in train.columns if c.name not in unused and c is not label]
+    used = [column for column in train.columns if column.name not in unused and column is not label]
     if not used:
-        raise InputError(f"{train_path} has no column to predict {label.name!r} from.")
+        raise InputError(f"{train_path} has no column to predict {label.name!r} from. Check --delimiter and --drop.")
     test = load(test_path, options, like=train)
     pairs = pair_columns(train, test, label.name, unused)
+    if lacking := [column.name for column in used if column.name not in pairs]:
+        test.source.warnings.append(f"{test_path} lacks {quoted(lacking)}; left out, as constant in {train_path}.")
 
-    frames = _frames([[c, pairs[c.name]] for c in used], [train, test], exact, options)
+    frames = _frames([[c, pairs[c.name]] for c in used if c.name in pairs], [train, test], exact, options)
     parts = [label, pairs[label.name]] if label.name in pairs else [label]
     labels = [some.rename(label.name) for some in read_labels(parts, options.na, label.name in exact)]
+    exact_labels = label.name in exact or label.declared == "category"
     return (
-        LabelledTable(
-            frames[0], labels[0], train.lines, train.source, label.name in exact or label.declared == "category"
-        ),
-        LabelledTable(frames[1], labels[1] if len(labels) > 1 else None, test.lines, test.source),
+        LabelledTable(frames[0], labels[0], train.lines, train.source, exact_labels),
+        LabelledTable(frames[1], labels[1] if len(labels) > 1 else None, test.lines, test.source, exact_labels),
     )
 
 

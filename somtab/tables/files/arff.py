@@ -12,7 +12,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from somtab.errors import InputError
-from somtab.tables.files.cells import TEXT, UNKNOWN, among, quoted, text_array, tidy
+from somtab.tables.files.cells import MISSING_NUMBER, TEXT, UNKNOWN, among, quoted, text_array, tidy
+from somtab.tables.files.dates import read_dates
 from somtab.tables.files.numbers import read_numbers
 from somtab.tables.files.raw import Column, Grid, Kind, RawTable, Source
 
@@ -21,6 +22,7 @@ _ATTRIBUTE = re.compile(rf"@attribute\s+({_QUOTED}|[^\s{{]+)\s*(.+)", re.IGNOREC
 _VALUE = re.compile(rf"\s*({_QUOTED}|[^,]*?)\s*(?:,|$)")
 _SPARSE_VALUE = re.compile(rf"\s*(\d+)\s+({_QUOTED}|[^,]*?)\s*(?:,|$)")
 _BEFORE_COMMENT = re.compile(rf"(?:{_QUOTED}|[^%]|(?<=[^\s}}])%)*")
+_OPEN_QUOTE = re.compile(r"""(^|,)\s*['"]""")
 _WEIGHT = re.compile(r",\s*\{[\d.eE+-]+\}$")
 _ESCAPES = {"n": "\n", "t": "\t", "r": "\r"}
 _JAVA_DATE = {
@@ -92,6 +94,8 @@ def read_arff(text: str, source: Source) -> RawTable:
 
 
 def _without_comment(line: str) -> str:
+    if line.startswith("%"):
+        return ""
     if "%" in line and (kept := _BEFORE_COMMENT.match(line)):
         line = kept[0]
     return line.strip()
@@ -131,6 +135,8 @@ def _row(line: str, zeros: list[str], source: Source, number: int) -> list[str]:
         line = _WEIGHT.sub("", line)
     if line.startswith("{"):
         return _sparse_row(line, zeros, source.at(number))
+    if ("'" in line or '"' in line) and _OPEN_QUOTE.search(re.sub(_QUOTED, "", line)):
+        raise InputError(f"{source.at(number)}: a quote opens in {quoted([line])} and is not closed. Close it.")
     cells = _values(line)
     if len(cells) == len(zeros) + 1 and not cells[-1].strip():
         cells.pop()
@@ -158,18 +164,18 @@ def _sparse_row(line: str, zeros: list[str], place: str) -> list[str]:
 
 
 def _column(attribute: _Attribute, cells: pa.Array, source: Source, lines: np.ndarray) -> Column:
-    cells = pc.if_else(among(cells, UNKNOWN), "", cells)
-    column = Column(attribute.name, source, lines, cells)
-    if attribute.kind == "number":
-        column.stored = read_numbers(cells).first
-    elif attribute.date_format:
-        column.stored = _dates(cells, attribute.date_format)
-    if attribute.kind == "category":
-        column.declared = "category"
-    elif column.stored is not None and (among(cells, UNKNOWN) | ~np.isnan(column.stored)).all():
+    column = Column(attribute.name, source, lines, pc.if_else(among(cells, UNKNOWN), "", cells))
+    if attribute.kind in (None, "category"):
         column.declared = attribute.kind
-    elif attribute.kind == "date":
-        column.stored = None  # left to the reader of dates in text, which names a cell at fault
+        return column
+    present = ~among(cells, MISSING_NUMBER)
+    values = read_numbers(cells).values(0) if attribute.kind == "number" else _dates(cells, attribute.date_format)
+    if (present & np.isnan(values)).any():
+        raise InputError(
+            f"{column.cite(np.argmax(present & np.isnan(values)))} is not a {attribute.kind} as the file declares. "
+            "Correct it, or write ? for a missing value."
+        )
+    column.stored, column.declared = values, attribute.kind
     return column
 
 
@@ -177,6 +183,9 @@ def _dates(cells: pa.Array, java_format: str) -> np.ndarray:
     def translate(token: re.Match[str]) -> str:
         return token[1] if token[1] is not None else _JAVA_DATE.get(token[0], token[0])
 
+    if not java_format:
+        readings = read_dates(cells)
+        return np.where(readings.doubtful, np.nan, readings.values(0))
     pattern = re.sub(r"'([^']*)'|([A-Za-z])\2*", translate, java_format)
     moments = pd.to_datetime(cells.to_pandas(), format=pattern, errors="coerce", utc=True)
     return (moments - pd.Timestamp(0, tz="UTC")).dt.total_seconds().to_numpy()

@@ -1,21 +1,21 @@
 """Words as categories and as labels: one spelling for each, that of the first file."""
 
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence
-from decimal import Decimal
+from fractions import Fraction
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from somtab.tables.files.cells import MISSING, UNKNOWN, among, fold, matches, text_array, to_mask
+from somtab.tables.files.cells import MISSING, UNKNOWN, among, fold, matches, quoted, text_array, to_mask
 from somtab.tables.files.kinds import stated_missing
 from somtab.tables.files.numbers import PLAIN
 from somtab.tables.files.raw import Column
 
-_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d{1,3})?", re.ASCII)
+_NUMBER = re.compile(r"[+-]?(\d{1,99}([.,]\d{0,99})?|[.,]\d{1,99})([eE][+-]?\d{1,3})?", re.ASCII)
 _WHOLE = re.compile(r"(-?\d+)[.,]0{1,2}")
 _TRUTH = {"true": "1", "false": "0"}
 _MOST_SPELLINGS = 10_000
@@ -58,22 +58,30 @@ def _also_unseen_markers(parts: Sequence[Column], absent: list[np.ndarray]) -> l
     ]
 
 
-def _close_key(word: str) -> str:
-    """Equal for spellings that one file would not use for different things.
-
-    Short codes keep their case (`Aa` and `AA`), and numbers their zeros (`07` and `7`).
-    """
+def _close_key(word: str, keep_case: bool) -> str:
+    """Equal for spellings that one file would not use for different things. `07` and `7` differ."""
     if whole := _WHOLE.fullmatch(word):
         return whole[1]
-    key = fold(word).removesuffix(".")
-    return key if (len(key) > 2 or key == "no") and not _NUMBER.fullmatch(key) else word
+    return word if keep_case or _NUMBER.fullmatch(word) else fold(word).removesuffix(".")
+
+
+def _codes_by_case(words: Sequence[str]) -> list[str]:
+    """Spellings which show that letter case has a meaning here, such as `Aa` and `AA`, or `hid` and `hId`."""
+    groups = defaultdict(list)
+    for word in words:
+        groups[word.lower()].append(word)
+    for key, group in groups.items():
+        ordinary = {key, key.upper(), key.title(), key.capitalize()}
+        if len(group) > 1 and ((len(key) <= 2 and key not in ("no", "ok")) or not ordinary.issuperset(group)):
+            return group
+    return []
 
 
 def _loose_key(word: str) -> str:
     """Equal for what another program may have made of a word, such as `7` of `007`."""
     key = fold(word).removesuffix(".")
     key = _TRUTH.get(key, key)
-    return str(Decimal(key.replace(",", ".")).normalize() + 0) if _NUMBER.fullmatch(key) else key
+    return str(Fraction(key.replace(",", "."))) if _NUMBER.fullmatch(key) else key
 
 
 def _respell(parts: Sequence[Column], absent: list[np.ndarray], exact: bool) -> list[pd.Series]:
@@ -83,7 +91,7 @@ def _respell(parts: Sequence[Column], absent: list[np.ndarray], exact: bool) -> 
     ]
     if len(coded[0].dictionary) > _MOST_SPELLINGS:
         return [_series(cells.dictionary_decode()) for cells in coded]
-    spelling = _usual_spellings(coded[0], exact)
+    spelling = _usual_spellings(parts[0], coded[0], exact)
     known = set(spelling.values())
     counts = Counter(map(_loose_key, known))
     loose = {key: word for word in known if counts[key := _loose_key(word)] == 1}
@@ -104,16 +112,21 @@ def _respell(parts: Sequence[Column], absent: list[np.ndarray], exact: bool) -> 
     return series
 
 
-def _usual_spellings(cells: pa.DictionaryArray, exact: bool) -> dict[str, str]:
+def _usual_spellings(column: Column, cells: pa.DictionaryArray, exact: bool) -> dict[str, str]:
     """Each spelling, mapped to the commonest one of the same word."""
     words = cells.dictionary.to_pylist()
     if exact:
         return {word: word for word in words}
     counts = np.bincount(cells.indices.drop_null().to_numpy(), minlength=len(words))
+    if codes := _codes_by_case(words):
+        column.source.warnings.append(
+            f"{column.source.name}: {quoted(codes)} in column {column.name!r} are read as different values."
+        )
+    keys = [_close_key(word, keep_case=bool(codes)) for word in words]
     usual: dict[str, str] = {}
     for index in np.argsort(-counts, kind="stable"):
-        usual.setdefault(_close_key(words[index]), words[index])
-    return {word: usual[_close_key(word)] for word in words}
+        usual.setdefault(keys[index], words[index])
+    return {word: usual[key] for word, key in zip(words, keys, strict=True)}
 
 
 def _series(cells: pa.Array) -> pd.Series:

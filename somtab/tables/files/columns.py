@@ -25,6 +25,7 @@ def name_columns(table: RawTable) -> set[str]:
             column.name = f"{name} ({taken[name]})"
             taken[name] += column.name in written
         if column.name != name:
+            column.repeats = name
             source.warnings.append(f"{source.name}: two columns are named {name!r}; the later is now {column.name!r}.")
         if unnamed and column.is_empty():
             spare.add(column.name)
@@ -40,6 +41,8 @@ def _is_index(column: Column) -> bool:
 
 def find_column(table: RawTable, wanted: str, option: str) -> Column:
     """The column with that name, or else at that position, counted from 1."""
+    if any(column.repeats == wanted for column in table.columns):
+        raise InputError(f"{option}: {table.source.name} has more than one column {wanted!r}. Give its position.")
     for key in _KEYS:
         found = [column for column in table.columns if key(column.name) == key(wanted)]
         if len(found) == 1:
@@ -72,7 +75,7 @@ def find_columns(table: RawTable, wanted: Sequence[str], option: str) -> set[str
 
 
 def pair_columns(train: RawTable, test: RawTable, target: str, unused: Collection[str]) -> dict[str, Column]:
-    """TEST's columns under TRAIN's names. The target and the unused columns may be absent."""
+    """TEST's columns under TRAIN's names. The target, and unused or constant columns, may be absent."""
     if train.named and test.named:
         pairs = _pair_by_name(train, test, {target, *unused})
     else:
@@ -95,8 +98,11 @@ def _pair_by_name(train: RawTable, test: RawTable, optional: set[str]) -> dict[s
                 pairs[name] = offered.pop(key(name))
         paired = {id(column) for column in pairs.values()}
         left = [column for column in left if id(column) not in paired]
+    if twice := [column.repeats for column in left if column.repeats in pairs and column.repeats not in optional]:
+        raise InputError(f"{test.source.name} has more than one column {twice[0]!r}. Rename or remove one.")
     extra = [column.name for column in left if column.name not in spare]
-    absent = [c.name for c in train.columns if c.name not in pairs and c.name not in optional]
+    # Nothing can be learnt from a column that is constant in the context, so the queries need not have it.
+    absent = [c.name for c in train.columns if not (c.name in pairs or c.name in optional or _tells_nothing(c))]
     if absent:
         raise InputError(
             f"{test.source.name} lacks {quoted(absent)}, which {train.source.name} has"
@@ -106,6 +112,10 @@ def _pair_by_name(train: RawTable, test: RawTable, optional: set[str]) -> dict[s
     if extra:
         test.source.warnings.append(f"{test.source.name}: ignored {quoted(extra)}, which {train.source.name} lacks.")
     return pairs
+
+
+def _tells_nothing(column: Column) -> bool:
+    return len(column.lines) > 1 and column.is_constant()
 
 
 def _pair_by_position(train: RawTable, test: RawTable, target: str, unused: Collection[str]) -> dict[str, Column]:

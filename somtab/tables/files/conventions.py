@@ -49,6 +49,10 @@ class Conventions:
         part, readings = feature.parts[file], feature.readings[file]
         stated = _STATED.get((options.decimal if kind == "number" else options.date_order) or "")
         own_file = self._proven[kind, file]
+        delimiter = part.source.delimiter
+        points = kind == "number" and (np.abs(readings.first) < np.abs(readings.second))[readings.doubtful].all()
+        if points and delimiter == "," and _COMMA in own_file:
+            own_file = {_POINT, _COMMA}  # a quoted "2,5" may be a list, and says little about 1.234
         for evidence in (readings.proven, {stated} if stated is not None else set(), own_file):
             if len(evidence) == 1:
                 return min(evidence)
@@ -57,9 +61,7 @@ class Conventions:
         choice = None if own_file else self._from_other_file(feature, file)
         if kind == "number" and not readings.proven:
             # Outside files with semicolons, 1.234 is what every program writes for a fraction.
-            points = (np.abs(readings.first) < np.abs(readings.second))[readings.doubtful].all()
-            delimiter = part.source.delimiter
-            if points and (delimiter == "," or (delimiter != ";" and choice is None and not own_file)):
+            if points and not own_file and (delimiter == "," or (delimiter != ";" and choice is None)):
                 return _POINT
             if choice is None:
                 choice = _by_size(feature, file)

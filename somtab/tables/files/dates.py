@@ -31,6 +31,8 @@ def read_dates(cells: pa.Array, year_first: bool = False) -> Readings:
 
     `year_first` is for years of two digits; those of four are known wherever they stand.
     """
+    if not matches(cells, r"(?s).*\d.*").any():  # the full pattern is slow to compile
+        return Readings(np.full(len(cells), np.nan), np.full(len(cells), np.nan))
     coded = cells.dictionary_encode()
     part = _parts(coded.dictionary, _DATE)
     a, b, c = (_number(part[name]) for name in "abc")

@@ -22,10 +22,10 @@ _CHUNK_ROWS = 5_000
 _DECIMAL_COMMA = re.compile(r"-?\d+(,\d+)?")
 
 
-def split_text(text: str, source: Source, stated: str | None, single: bool = False) -> Grid:
+def split_text(text: str, source: Source, stated: str | None, single: str | None = None) -> Grid:
     """Find the delimiter, unless the file or the user states it, and cut the text into cells.
 
-    `single` says that one column is expected, so blanks are likely to be part of its values.
+    `single` is the delimiter to expect of a file that may be one column, with blanks or commas in its values.
     """
     if re.match(r'\s*(\{\s*"|\[\s*[\[{]|<[?!]|<html|<table)', text, re.IGNORECASE):
         raise InputError(f"{source.name} holds JSON, XML or HTML. Save it as CSV, TSV, Parquet, xlsx or ARFF.")
@@ -37,7 +37,9 @@ def split_text(text: str, source: Source, stated: str | None, single: bool = Fal
         delimiter = stated
     else:
         delimiter = _find_delimiter(lines)
-        delimiter = "\t" if single and delimiter == " " else delimiter
+        decimals = all(_DECIMAL_COMMA.fullmatch(line.strip()) for line in lines[:_SAMPLE_LINES] if line)
+        if single and (delimiter == " " or decimals):
+            delimiter = single
     source.delimiter = delimiter
     source.form.append(_DELIMITERS.get(delimiter, f"delimiter {delimiter!r}"))
     if delimiter == " ":
@@ -63,7 +65,7 @@ def _find_delimiter(lines: list[str]) -> str:
     blanks, (share, width) = scores[" "][0], scores[best]
     cells = [cell for line in sample[-20:] for cell in line.split()]
     numbers = sum(bool(_DECIMAL_COMMA.fullmatch(cell)) for cell in cells)
-    if blanks > max(share, 0.8) and (share == 0 or best == ",") and _spaced(sample, share):
+    if blanks > 0.6 and share <= 0.5 and _spaced(sample):
         return " "
     if best == "," and blanks >= share > 0 and numbers > len(cells) / 2:
         return " "  # blanks between numbers with decimal commas
@@ -87,10 +89,8 @@ def _regularity(sample: list[str], delimiter: str) -> tuple[float, int]:
     return counts[width] / len(widths), width
 
 
-def _spaced(sample: list[str], rival: float) -> bool:
+def _spaced(sample: list[str]) -> bool:
     """Whether blanks part columns, and not the words of a single column or of a few values."""
-    if rival > 0.5:
-        return False
     last = sample[-1].split()
     return len(last) > 2 or any(re.fullmatch(r"[-+.,\de]+|\?", cell) for cell in last)
 
@@ -112,6 +112,10 @@ def _split_quoted(lines: list[str], delimiter: str, source: Source) -> Grid:
         chunks.append(pa.array([row for row, _ in chunk], _ROWS))
         ends.extend(end for _, end in chunk)
     rows = pa.concat_arrays(chunks)
+    if any('="' in line for line in lines):  # ="007" is how exports make Excel keep the zeros
+        rows = pa.LargeListArray.from_arrays(
+            rows.offsets, pc.replace_substring_regex(rows.values, '^="([^"]*)"$', r"\1")
+        )
 
     # A stray quote swallows the lines after it, so every row of several lines is checked.
     for index in np.flatnonzero(np.diff(ends) > 1):
@@ -124,7 +128,9 @@ def _split_quoted(lines: list[str], delimiter: str, source: Source) -> Grid:
                 f"a quoted value runs over {len(block)} lines that each look like a row; "
                 "read them as one row. If they are rows, remove the quotes.",
             )
-    return Grid(source, rows, np.array(ends[:-1]) + 1)
+    grid = Grid(source, rows, np.array(ends[:-1]) + 1)
+    grid.marked_empty = [row for row in np.flatnonzero(grid.filled == 0).tolist() if lines[ends[row]] == '""']
+    return grid
 
 
 def _well_quoted(block: list[str], delimiter: str) -> bool:

@@ -87,24 +87,20 @@ def _row_with_names(grid: Grid, rows: np.ndarray, expected: Sequence[str]) -> in
         return None
     # Numbers can be names, but they prove a header only when all of them are there.
     words = np.array(list(keys), dtype=object)[~read_numbers(text_array(keys)).valid]
-    best, best_score = None, (0, 0)
+    best, best_score, widest = None, (0, 0), int(grid.filled[rows].max())
     for index, row in enumerate(rows[:_SEARCHED_ROWS]):
-        found = keys & {name_key(cell) for cell in grid.row(row)}
-        proof = len(found) >= max(3, len(keys) - 1) and index == 0 and _in_order(grid, row, expected)
+        cells = [name_key(cell) for cell in grid.row(row) if cell]
+        found = keys.intersection(cells)
+        proof = index == 0 and len(cells) == len(found) >= max(2, len(keys) - 1)
         if proof or (found.intersection(words) and 2 * len(found) >= len(keys)):
             score = (len(found), int(grid.filled[row]))
             if score > best_score:
                 best, best_score = index, score
-        elif best is not None and grid.filled[row] >= best_score[1] == grid.used[rows].max():
+        if best_score >= (len(keys), widest):
             break
     if best is not None and len(keys) == 1 and _is_value(grid, rows, best, keys):
         return None
     return best
-
-
-def _in_order(grid: Grid, row: int, expected: Sequence[str]) -> bool:
-    remaining = iter(expected)
-    return all(cell in remaining for cell in grid.row(row) if cell)
 
 
 def _is_value(grid: Grid, rows: np.ndarray, index: int, keys: set[str]) -> bool:
@@ -131,14 +127,15 @@ def _is_title(grid: Grid, rows: np.ndarray, width: int) -> bool:
 
 def _is_header(grid: Grid, rows: np.ndarray, width: int, needs_proof: bool) -> bool:
     first = [cell for cell in grid.row(rows[0]) if cell]
-    if len(first) > 2 and first == [str(number) for number in range(len(first))]:
-        return True  # what pandas writes for a frame without names
     sample = Sample.of(grid, rows, width)
+    counted = len(first) > 2 and first == [str(number) for number in range(len(first))]
+    if counted and not needs_proof and not (sample.cells[1:] == sample.cells[0]).any(axis=0).all():
+        return True  # what pandas writes for a frame without names
     numeric = sample.numeric(1)
     names, values = (sample.word[0] & numeric).sum(), (sample.value[0] & numeric).sum()
     if names > values:
         return True
-    if names or (values and _names_are_numbers(sample)):
+    if names or (counted and not needs_proof) or (values and _names_are_numbers(sample)):
         raise InputError(
             f"{grid.source.at(grid.lines[rows[0]])}: {quoted(first)} could be column names or "
             "data. Say which with --header or --no-header."
@@ -151,7 +148,7 @@ def _is_header(grid: Grid, rows: np.ndarray, width: int, needs_proof: bool) -> b
 def _unique_over_categories(sample: Sample) -> np.ndarray:
     """The columns of a few repeated words that begin with a word of their own."""
     below = sample.cells[1:]
-    few = np.array([len(set(column)) <= len(below) / 5 for column in below.T])
+    few = np.array([0 < len(set(column)) <= len(below) / 5 for column in below.T])
     return sample.word[0] & few & ~sample.recurs(0)
 
 

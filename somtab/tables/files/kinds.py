@@ -1,5 +1,6 @@
 """What a column holds, judged on its cells in every file. The first file has the last word."""
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
@@ -88,6 +89,8 @@ def _sample(column: Column, chosen: np.ndarray) -> pa.Array:
 def _worth_trying(column: Column, present: np.ndarray, kind: Kind, reader: Callable[[pa.Array], Readings]) -> bool:
     if column.declared is not None:
         return column.declared == kind
+    if reader is read_numbers and len(present) <= _SAMPLE_CELLS:
+        return True  # as cheap to read whole
     return bool(reader(_sample(column, present)).valid.any())
 
 
@@ -162,16 +165,13 @@ def _are_strays(readings: Readings, strays: np.ndarray, words: int) -> bool:
 
 def _has_one_unit(feature: Feature) -> bool:
     """`5 kg` and `300 g` are not numbers of one column."""
-    units = {unit for r in feature.readings if r.units is not None for unit in set(r.units)} - {""}
-    if len(units) < 2:
+    counts = [Counter(() if r.units is None else r.units[r.units != ""]) for r in feature.readings]
+    units = sum(counts, Counter[str]())
+    if len({unit.lower().removesuffix("s") for unit in units}) < 2:
         return True
-    own = feature.readings[0].units
-    usual = sorted(set(own if own is not None else ()) - {""})
-    if len(np.unique(feature.readings[0].values(0))) <= _FEW_NUMBERS and len(usual) > 1:
+    if len(counts[0]) > 1 and len(np.unique(feature.readings[0].values(0))) <= _FEW_NUMBERS:
         return False  # levels such as `1 day` and `2 weeks`
-    if len({unit.lower().removesuffix("s") for unit in units}) == 1:
-        return True
-    odd = min(units - set(usual[:1]))
+    odd = min(units, key=lambda unit: (counts[0][unit], units[unit]))
     part, marked = next(
         (part, r.units == odd)
         for part, r in zip(feature.parts, feature.readings, strict=True)

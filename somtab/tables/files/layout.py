@@ -14,6 +14,8 @@ from somtab.tables.files.numbers import read_numbers
 from somtab.tables.files.ragged import check_rows
 from somtab.tables.files.raw import Column, Grid, RawTable
 
+_RULE = re.compile(r":?-{3}[-+:]*")
+_ROW_COUNT = re.compile(r"\(\d+ rows?\)")
 _SUMMARY = re.compile(r"(grand |sub)?(totals?|totale?|sum|summe|gesamt|somme|suma|итого|合計|合计|mean|average):?")
 
 
@@ -91,21 +93,27 @@ def _without_repeated_headers(grid: Grid, rows: np.ndarray, top: int) -> np.ndar
     skipped = np.zeros(len(rows), dtype=bool)
     skipped[again] = True
     for index in again:
-        while index > 0 and _is_remark(grid, rows, index - 1, len(names)):
+        while index > 0 and _is_remark(grid, rows, index - 1, len(names), heading=True):
             index -= 1
             skipped[index] = True
     _skip(grid, rows[skipped], "a repeated header or title")
     return rows[~skipped]
 
 
-def _is_remark(grid: Grid, rows: np.ndarray, index: int, width: int) -> bool:
+def _is_remark(grid: Grid, rows: np.ndarray, index: int, width: int, heading: bool = False) -> bool:
     """Whether a row is a lone phrase, and not a data row that has only its first value."""
     row = rows[index]
     if width < 2 or grid.used[row] != 1:
         return False
     sample = Sample.of(grid, np.concatenate([[row], rows[grid.used[rows] > 1][:50]]), 1)
-    apart = grid.filled[row - 1] == 0 or (grid.lengths[row] == 1 and width > 2)
-    return bool(sample.word[0, 0] and (sample.numeric(1)[0] or (apart and " " in grid.row(row)[0])))
+    text = grid.row(row)[0]
+    signs = (
+        sample.numeric(1)[0],
+        heading or grid.filled[row - 1] == 0,
+        grid.lengths[row] == 1 or " " in text,
+        bool(re.search(r"^[(*©]|: ", text)),
+    )
+    return bool((sample.word[0, 0] or _ROW_COUNT.fullmatch(text)) and sum(signs) >= 2)
 
 
 def _without_footer(grid: Grid, rows: np.ndarray, width: int) -> np.ndarray:
@@ -120,13 +128,17 @@ def _without_units(grid: Grid, rows: np.ndarray, width: int) -> np.ndarray:
     """A row of units has words above numbers, and nothing that the rows below have."""
     if len(rows) < 2:
         return rows
+    if all(_RULE.fullmatch(cell) for cell in grid.row(rows[0]) if cell):
+        _skip(grid, rows[:1], "a line under the header")
+        return rows[1:]
     sample = Sample.of(grid, rows, width)
     numeric = sample.numeric(1)
     units = sample.word[0] & numeric
     others = sample.word[0] & ~numeric
     if sample.value[0].any() or sample.recurs(0).any() or units.sum() <= others.sum():
         return rows
-    if any(re.search(r"(?<![^\W\d])\d\d", cell) for cell in sample.cells[0][units]):
+    words = sample.cells[0][units]
+    if any(re.search(r"\d\d", word) for word in words) or (len(words) == 1 and re.fullmatch(r"\w{4,}", words[0])):
         return rows
     _skip(grid, rows[:1], "a row of units")
     return rows[1:]
@@ -151,9 +163,9 @@ def _without_totals(grid: Grid, rows: np.ndarray, width: int) -> np.ndarray:
 
 def _settle_empty_rows(grid: Grid, rows: np.ndarray, top: int, width: int) -> np.ndarray:
     """Empty rows are skipped, except in a single column, where they are its missing values."""
-    empty = np.flatnonzero(grid.filled == 0)
-    empty = empty[(empty > top) & (empty < rows.max(initial=0))]
     if width == 1:
+        empty = np.flatnonzero(grid.filled == 0)
+        empty = empty[(empty > top) & (empty < rows.max(initial=0)) | np.isin(empty, grid.marked_empty)]
         grid.source.warn(grid.lines[empty], "read an empty row as a missing value.")
         return np.union1d(rows, empty)
     below = np.flatnonzero((grid.filled == 0) & (grid.lengths > 1))

@@ -40,7 +40,7 @@ def load(path: str | Path, options: ReadOptions, names: Sequence[str] = (), like
         text = decode(data, source, options.encoding, known)
         if is_arff(text):
             return read_arff(text, source)
-        single = like is not None and len(like.columns) == 2 and like.source.delimiter != " "
+        single = (like.source.delimiter or ",") if like is not None and len(like.columns) == 2 else None
         grid = split_text(text, source, options.separator, single)
     return lay_out(grid, options.header, names, follows=like is not None)
 

@@ -13,7 +13,7 @@ PLAIN = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
 _INFINITY = r"(?i:[+-]?inf(?:inity)?)"
 _POINT_OR_THOUSANDS = r"[+-]?[1-9]\d{0,2}\.\d{3}"
 _CURRENCY = r"[$€£¥₹₩₽]|R\$|US\$|USD|EUR|GBP|CHF"
-_UNIT = r"%|°[CF]?|[kmμ]?g|[kcm]m|ms|ml|lbs?|" + _CURRENCY + r"| \pL[\pL/]{0,7}[23]?"
+_UNIT = r"%|°[CF]?|[kmμ]?g|[kcm]m|ms|ml|lbs?|" + _CURRENCY + r"| [A-Za-zμ][A-Za-zμ/]{0,7}[23]?"
 _DRESSED = (
     rf"^(?P<open>\(?)(?P<sign>[+-]?)(?P<before>{_CURRENCY}|) ?(?P<inner>[+-]?)"
     r"(?P<digits>[.,]?\d(?:[\d.,' ]*\d)?\.?(?:[eE][+-]?\d+)?)"
@@ -58,14 +58,16 @@ def read_numbers(cells: pa.Array) -> Readings:
     """Read cells with a decimal point (first) and with a decimal comma (second)."""
     plain = matches(cells, f"{PLAIN}|{_INFINITY}")
     point = _floats(cells, plain)
-    comma = np.where(pc.find_substring(cells, ".").to_numpy() < 0, point, np.nan)
-    tail = pc.binary_length(cells).to_numpy() - pc.find_substring(cells, ".").to_numpy()
+    place = pc.find_substring(cells, ".").to_numpy()
+    comma = np.where(place < 0, point, np.nan)
+    tail = pc.binary_length(cells).to_numpy() - place
     three_decimals = np.flatnonzero(plain & np.isnan(comma) & (tail == 4))
     grouped = three_decimals[matches(cells.take(three_decimals), _POINT_OR_THOUSANDS)]
     comma[grouped] = np.round(point[grouped] * 1000)
 
     readings = Readings(point, comma)
-    rest = np.flatnonzero(~plain & (pc.binary_length(cells).to_numpy() > 0))
+    rest = np.flatnonzero(~plain)
+    rest = rest[matches(cells.take(rest), r"(?s).*[0-9\x{ff10}-\x{ff19}∞].*")] if len(rest) else rest
     if len(rest):
         coded = cells.take(rest).dictionary_encode()
         dressed, codes = _read_dressed(coded.dictionary), coded.indices.to_numpy()
@@ -78,6 +80,8 @@ def read_numbers(cells: pa.Array) -> Readings:
 
 def _read_dressed(cells: pa.Array) -> Readings:
     """Numbers with grouped digits, a decimal comma, a unit, or an accountant's minus."""
+    if matches(cells, r"[+-]?\d[\d., ]*(?:[eE][+-]?\d+)?").all():  # the usual case, and many times faster
+        return Readings(_with_mark(cells, ".", ","), _with_mark(cells, ",", "."))
     cells = rewrite_non_ascii(cells, lambda cell: unicodedata.normalize("NFKC", cell).translate(_SIGNS))
     found = pc.extract_regex(cells, _DRESSED)
     part = {field.name: pc.struct_field(found, field.name).fill_null("") for field in found.type}
@@ -105,10 +109,13 @@ def _read_dressed(cells: pa.Array) -> Readings:
 def _with_mark(digits: pa.Array, mark: str, group: str) -> np.ndarray:
     # Groups of two before the last group are the Indian way: 12,34,567.
     whole = rf"\d+|[1-9]\d{{0,2}}(?:[{group} ']\d{{3}})+|[1-9]\d?(?:[{group}]\d\d)+[{group}]\d{{3}}"
-    fits = matches(digits, rf"(?:(?:{whole})(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][+-]?\d+)?")
+    fits = matches(digits, rf"[+-]?(?:(?:{whole})(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][+-]?\d+)?")
+    digits = digits.filter(fits)
     for separator in (group, " ", "'"):
         digits = pc.replace_substring(digits, separator, "")
-    return _floats(pc.replace_substring(digits, mark, "."), fits)
+    values = np.full(len(fits), np.nan)
+    values[fits] = pc.replace_substring(digits, mark, ".").cast(pa.float64()).to_numpy()
+    return values
 
 
 def _floats(cells: pa.Array, chosen: np.ndarray) -> np.ndarray:

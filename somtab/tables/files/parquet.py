@@ -27,14 +27,21 @@ def read_parquet(data: bytes, source: Source) -> RawTable:
         for name, cells in zip(names, table.columns, strict=True)
         if not name.startswith("__index_level_")
     ]
+    # Arrow restores categories of text only; those of numbers are known from pandas' own notes.
+    notes = (table.schema.pandas_metadata or {}).get("columns", [])
+    categorical = {note.get("name") for note in notes if note.get("pandas_type") == "categorical"}
+    columns = [_as_categories(column) if column.name in categorical else column for column in columns]
     return RawTable(source, columns, lines)
+
+
+def _as_categories(column: Column) -> Column:
+    return Column(column.name, column.source, column.lines, column.text, declared="category")
 
 
 def _column(name: str, source: Source, lines: np.ndarray, chunks: pa.ChunkedArray) -> Column:
     kind, types = chunks.type, pa.types
     if types.is_dictionary(kind):
-        plain = _column(name, source, lines, chunks.cast(kind.value_type))
-        return Column(name, source, lines, plain.text, declared="category")
+        return _as_categories(_column(name, source, lines, chunks.cast(kind.value_type)))
     cells = chunks.combine_chunks()
     if types.is_duration(kind):
         cells = pc.divide(_floats(cells.cast(pa.int64())), _PER_SECOND[kind.unit])

@@ -51,6 +51,8 @@ class Column:
     stored: np.ndarray | None = None
     """Values that need no parsing (dates as seconds since 1970); NaN where the text decides."""
     declared: Kind | None = None
+    repeats: str | None = None
+    """The name in the file, if an earlier column has it too."""
 
     @cached_property
     def text(self) -> pa.Array:
@@ -59,10 +61,14 @@ class Column:
             return self.cells
         return self.cells.cast(TEXT).fill_null("")
 
-    def cite(self, row: int) -> str:
+    def cite(self, row: int | np.integer) -> str:
         """A cell for a message: its file, line, value and column."""
         value = self.text[int(row)].as_py()[:60]
         return f"{self.source.at(self.lines[row])}: {value!r} in column {self.name!r}"
+
+    def is_constant(self) -> bool:
+        """Whether every cell is the same."""
+        return len(self.text.unique()) <= 1
 
     def is_empty(self) -> bool:
         """Whether no cell holds anything."""
@@ -97,6 +103,8 @@ class Grid:
         ends = np.searchsorted(running, running[self.starts + self.lengths])
         self.used = np.where(self.filled > 0, ends - self.starts, 0)
         """Each row's length without the empty cells at its end."""
+        self.marked_empty: list[int] = []
+        """Rows written as "", which is how a single column's missing value differs from a blank line."""
 
     def row(self, index: int) -> list[str]:
         """One row's cells."""

@@ -1,0 +1,159 @@
+import io
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.metrics import accuracy_score, f1_score
+
+from somtab.cli.main import main
+
+
+@pytest.fixture
+def table(tmp_path, monkeypatch):
+    """Writes train.csv and test.csv into the working folder."""
+    monkeypatch.chdir(tmp_path)
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(
+        {
+            "size": rng.normal(1000, 2000, 60).round(2),
+            "day": pd.Timestamp("2024-01-01") + pd.to_timedelta(rng.integers(0, 300, 60), "D"),
+            "city": rng.choice(["Köln", "São Paulo", "Oslo"], 60),
+            "y": rng.choice([-1, 2, 10], 60),
+        }
+    )
+    frame.loc[[3, 55], "size"] = np.nan
+    frame[:50].to_csv("train.csv", index=False)
+    frame[50:].to_csv("test.csv", index=False)
+    return frame
+
+
+@pytest.fixture
+def predict(tiny_model, capsys):
+    def predict(train="train.csv", test="test.csv", *options, target="y", status=0):
+        with pytest.raises(SystemExit) as stop:
+            main(["predict", str(train), str(test), "--target", target, "--model", str(tiny_model), *options])
+        captured = capsys.readouterr()
+        assert stop.value.code == status, captured.err
+        return captured
+
+    return predict
+
+
+def parse(text):
+    return pd.read_csv(io.StringIO(text), dtype={"prediction": str}, keep_default_na=False)
+
+
+def test_the_command_gives_the_classifiers_probabilities(table, predict, tiny_model, monkeypatch):
+    from somtab import SOMTabClassifier
+
+    monkeypatch.setattr("somtab.inference.predict_files._CHUNK_ROWS", 4)
+    run = predict("train.csv", "test.csv", "--n-estimators", "2", "--seed", "5")
+    X = table.drop(columns="y")
+    classifier = SOMTabClassifier(tiny_model, n_estimators=2, random_state=5).fit(X[:50], table.y[:50])
+    output = parse(run.out)
+    assert list(output.columns) == ["prediction", "-1", "2", "10"]
+    np.testing.assert_allclose(output.iloc[:, 1:], classifier.predict_proba(X[50:]), atol=1e-6)
+    assert output.prediction.tolist() == classifier.predict(X[50:]).astype(str).tolist()
+    for fact in ("50 rows, 3 features", "10 rows", "3 classes", "datetime: 'day'", "categorical: 'city'"):
+        assert fact in run.err
+
+
+def test_messy_files_give_the_same_bytes(table, predict, tmp_path):
+    expected = predict().out
+    messy = table[:50].rename(columns=lambda name: f" {name.upper()} ")
+    text = messy.to_csv(index=False, sep=";", decimal=",", date_format="%d.%m.%Y", na_rep="?", lineterminator="\r\n")
+    (tmp_path / "messy.txt").write_bytes(("Orders\r\n\r\n" + text).encode("utf-16"))
+    table[50:].drop(columns="y").to_excel("test.xlsx", index=False, header=False)
+    run = predict("messy.txt", "test.xlsx", "--out", "new/out.csv")
+    assert (run.out, (tmp_path / "new" / "out.csv").read_text()) == ("", expected)
+    assert "accuracy" not in run.err
+
+
+def test_scores_count_an_unseen_label_as_wrong_and_skip_a_missing_one(table, predict):
+    test = table[50:].astype({"y": str})
+    test.loc[50, "y"], test.loc[51, "y"] = "77", ""
+    test.to_csv("test.csv", index=False)
+    run = predict()
+    output, truth = parse(run.out), test.y.tolist()
+    assert len(output) == 10
+    pairs = np.delete(truth, 1), np.delete(output.prediction.tolist(), 1)
+    loss = -np.mean([np.log(output[label][row]) for row, label in enumerate(truth) if row > 1])
+    scores = f"accuracy {accuracy_score(*pairs):.4f}, macro F1 {f1_score(*pairs, average='macro'):.4f}"
+    assert f"9 labelled rows of TEST: {scores}, log-loss {loss:.4f}" in run.err
+    assert "TRAIN lacks the label of 1 row of TEST ('77')" in run.err
+
+
+def test_labels_come_back_as_written_and_unlabelled_rows_are_left_out(table, predict):
+    table[:50].assign(y=["007", "NA", "None", "=1+1", ""] * 10).to_csv("train.csv", index=False)
+    run = predict()
+    assert run.out.splitlines()[0] == "prediction,007,'=1+1,NA,None"
+    assert "lines 6, 11, 16, 21, 26 and 5 more: no label" in run.err
+
+
+def test_no_query_rows_give_only_the_header(table, predict):
+    table[:0].to_csv("test.csv", index=False)
+    assert predict().out == "prediction,-1,2,10\n"
+
+
+@pytest.mark.parametrize(
+    ("target", "options", "message"),
+    [
+        ("size", [], "the target 'size' is continuous"),
+        ("y", ["--drop", "y"], "--drop names the target"),
+        ("y", ["--device", "abacus"], "device must be"),
+        ("y", ["--precision", "int4"], "int4"),
+        ("y", ["--model", "absent"], "absent"),
+    ],
+)
+def test_a_failure_keeps_the_old_output(table, predict, tmp_path, target, options, message):
+    (tmp_path / "out.csv").write_text("old")
+    run = predict("train.csv", "test.csv", "--out", "out.csv", *options, target=target, status=1)
+    assert message in run.err.splitlines()[-1]
+    assert (run.out, (tmp_path / "out.csv").read_text()) == ("", "old")
+
+
+def test_an_unusable_output_is_refused_before_anything_is_read(table, predict):
+    assert "would replace the input" in predict("absent.csv", "test.csv", "--out", "test.csv", status=1).err
+
+
+@pytest.mark.slow
+def test_a_bad_file_is_refused_without_torch(table):
+    script = "import sys; sys.modules['torch'] = None; from somtab.cli.main import main; main()"
+    command = [sys.executable, "-c", script, "predict", "train.csv", "test.csv", "--target", "size"]
+    run = subprocess.run(command, capture_output=True, text=True, timeout=120)
+    assert run.returncode == 1
+    assert run.stderr.splitlines()[-1].startswith("error: the target 'size' is continuous")
+
+
+@pytest.mark.slow
+def test_a_closed_pipe_is_quiet(table, tiny_model):
+    reader, writer = os.pipe()
+    os.close(reader)
+    command = [sys.executable, "-m", "somtab", "predict", "train.csv", "test.csv", "--target", "y"]
+    run = subprocess.run([*command, "--model", tiny_model], stdout=writer, stderr=subprocess.PIPE, timeout=300)
+    os.close(writer)
+    assert run.returncode == 141
+    assert run.stderr.splitlines()[-1].startswith(b"scores on 10 labelled rows")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "target", "rows", "classes"),
+    [
+        ("Algerian_forest_fires_dataset_UPDATE.csv", "Classes", 244, 2),
+        ("Data_Cortex_Nuclear.csv", "class", 1080, 8),
+        ("horse-colic.data", "24", 300, 2),
+        ("winequality-red.csv", "quality", 1599, 6),
+        ("Raisin_Dataset.xlsx", "Class", 900, 2),
+        ("anneal.orig.arff", "class", 898, 5),
+    ],
+)
+def test_real_files_give_predictions(shared_data, predict, name, target, rows, classes):
+    path = shared_data / "raw" / name
+    output = parse(predict(path, path, "--n-estimators", "1", target=target).out)
+    assert output.shape == (rows, 1 + classes)
+    np.testing.assert_allclose(output.iloc[:, 1:].sum(axis=1), 1, atol=1e-5)
+    assert output.prediction.tolist() == output.iloc[:, 1:].idxmax(axis=1).tolist()

@@ -1,0 +1,146 @@
+"""TRAIN and TEST mean the same by the same value, however each was saved."""
+
+from datetime import datetime
+
+import pandas as pd
+import pytest
+
+from somtab.errors import InputError
+from tests.tables.files.helpers import rows, values
+
+TRAIN = "Unit Price,y,kind\n1.5,yes,a\n2.5,no,7\n3.5,yes,b\n"
+
+
+@pytest.mark.parametrize(
+    ("text", "labels"),
+    [
+        ("Unit Price,kind\n1.25,7\n", None),
+        (" KIND ;unit_price; Y\n7.0;1,25; no \n", ["no"]),
+        ("kind,id,UnitPrice,y\n7,1,1.25,NO.\n", ["no"]),
+        ("Unit Price,y,kind\n1.25,,7\n", [None]),
+        ("Unit Price,y,kind\n1.25,NA,7\n", [None]),
+        ("Unit Price,kind,y\n1.25,7\n", [None]),
+        ("Title\nUnit Price\tkind\n1.250\t7\n", None),
+        ("Unit Price;kind\n1,250;7\n", None),
+        ("1.25,no,7\n", ["no"]),
+        ("1.25,7\n", None),
+        ("1.25 7\n", None),
+        ("1,25;7\n", None),
+        ("1.25,maybe,7,\n", ["maybe"]),
+    ],
+)
+def test_one_query_row(pair, text, labels):
+    _, test = pair(TRAIN, text)
+    assert list(test.features.columns) == ["Unit Price", "kind"]
+    assert rows(test.features) == [[1.25, "7"]]
+    assert (None if test.labels is None else values(test.labels)) == labels
+
+
+@pytest.mark.parametrize(
+    ("train", "test", "expected"),
+    [
+        ("x,y\nred,a\nblue,b\n", "green\n", ["green"]),
+        ("x,y\nNew York City,a\nRio de Janeiro,b\n", "New York City\nRio de Janeiro\n", None),
+        ("x,y\n1.5,a\n2.5,b\n", 'x\n1\n""\n3\n', [1, None, 3]),
+        ("x,y\n1.5,a\n2.5,b\n", 'x\n1\n""\n', [1, None]),
+        ("x,y\n1.5,a\n2.5,b\n", "x\n1\nNA\n", [1, None]),
+        ("x;y\n1,5;a\n2,5;b\n", "1,5\n2,5\n", [1.5, 2.5]),
+        ("x;y\n1,5;a\n2,5;b\n", "x\n1,5\n2,5\n", [1.5, 2.5]),
+        ("x;y\n0,5;a\n", "x;y\n1,234;a\n", [1.234]),
+        ("x;y\n1.000,5;a\n", "x;y\n1.234;a\n", [1234]),
+        ("x;y\n1.000,5;a\n", "x,y\n1.234,a\n", [1.234]),
+        ("x,y\n1500,a\n9000,b\n", 'x,y\n"1,234",a\n', [1234]),
+        ("x,y\n13/02/2024,a\n", "x,y\n01/02/2024,a\n", [datetime(2024, 2, 1)]),
+        ("x,y\n13/02/2024,a\n", "x,y\n02/13/2024,a\n", [datetime(2024, 2, 13)]),
+        ("x,y\n2024-02-13,a\n", "x,y\n45322,a\n", [datetime(2024, 1, 31)]),
+        ("x,y\n,a\n,b\n", "x,y\nword,a\n", ["word"]),
+        ("x,y\n1,a\n2,b\n", "x,y\n?,a\n", [None]),
+        ("x,y\nTrue,a\nFalse,b\n", "x,y\n1,a\nFALSE,b\n", ["True", "False"]),
+        ("x,y\n1,a\n", "x,y\n", []),
+    ],
+)
+def test_queries_are_read_in_the_light_of_the_context(pair, train, test, expected):
+    assert values(pair(train, test)[1].features.x) == (test.splitlines() if expected is None else expected)
+
+
+def test_the_queries_can_settle_a_doubt_in_the_context(pair):
+    train, _ = pair("x;d;y\n1,234;01/02/2024;a\n", "x;d\n0,5;02/13/2024\n")
+    assert rows(train.features) == [[1.234, datetime(2024, 1, 2)]]
+
+
+@pytest.mark.parametrize(
+    ("train", "test", "expected_train", "expected_test"),
+    [
+        (["007", "7", "010"], ["007", "10"], ["007", "7", "010"], ["007", "010"]),
+        (["NA", "None", "EU"], ["NA", "None"], ["NA", "None", "EU"], ["NA", "None"]),
+        (["1", "2", "NA", "?"], ["1.0", "NA"], ["1", "2", None, None], ["1", None]),
+        (["1", "1.0", "1", "2"], ["2.00"], ["1", "1", "1", "2"], ["2"]),
+        (["1.1", "1.10"], ["1.10"], ["1.1", "1.10"], ["1.10"]),
+        (["hid", "hId", "hod"], ["hId"], ["hid", "hId", "hod"], ["hId"]),
+        (["AABB", "AaBb", "aabb"], ["aabb"], ["AABB", "AaBb", "aabb"], ["aabb"]),
+        (["a", "A"], ["A"], ["a", "A"], ["A"]),
+        (["Yes", "yes", "yes", "no"], ["NO", "new"], ["yes", "yes", "yes", "no"], ["no", "new"]),
+        ([">50K", "<=50K"], [">50K."], [">50K", "<=50K"], [">50K"]),
+        (["+", "-"], ["-"], ["+", "-"], ["-"]),
+    ],
+)
+def test_labels(pair, train, test, expected_train, expected_test):
+    first, second = pair(*("x,y\n" + "".join(f"1,{label}\n" for label in labels) for labels in (train, test)))
+    assert (values(first.labels), values(second.labels)) == (expected_train, expected_test)
+
+
+def test_respelling_is_reported_and_can_be_refused(pair):
+    text = "x,y\n1,Ham\n2,ham\n3,ham\n"
+    assert "line 2: 'Ham' in column 'y' is read as 'ham'" in pair(text, text)[0].source.warnings[0]
+    assert values(pair(text, text, categorical=["y"])[0].labels) == ["Ham", "ham", "ham"]
+
+
+def test_parquet_goes_with_csv(pair, tmp_path):
+    frame = pd.DataFrame({"x": [1.5, 2.5], "code": pd.Categorical([1, 2]), "y": [0.0, 1.0]})
+    frame.to_parquet(tmp_path / "train.parquet")
+    train, test = pair(tmp_path / "train.parquet", "x;code;y\n1,234;2;1,0\n")
+    assert (values(train.labels), values(test.labels), rows(test.features)) == (["0", "1"], ["1"], [[1.234, "2"]])
+
+
+@pytest.mark.parametrize("target", ["y", " Y", "2", "-2"])
+def test_the_target_by_name_or_position(pair, target):
+    assert values(pair(TRAIN, TRAIN, target)[0].labels) == ["yes", "no", "yes"]
+
+
+def test_a_context_without_a_header_goes_with_queries_that_have_one(pair):
+    _, test = pair("1,2,a\n3,4,b\n", "p,q\n5,6\n", "-1")
+    assert rows(test.features) == [[5, 6]]
+
+
+def test_names_that_are_numbers_are_matched_in_any_order(pair):
+    assert rows(pair("400,410,y\n1,2,a\n", "410,400\n7,8\n")[1].features) == [[8, 7]]
+
+
+def test_dropped_and_constant_columns_may_be_absent(pair):
+    text = "id,x,year,y\n1,2,2012,a\n2,3,2012,b\n"
+    assert rows(pair(text, "x\n5\n", drop=["id"])[1].features) == [[5]]
+    assert rows(pair(text, "5\n", drop=["1,year"])[1].features) == [[5]]
+
+
+@pytest.mark.parametrize(
+    ("train", "test", "target", "message"),
+    [
+        (TRAIN, TRAIN, "kynd", "no column 'kynd'. Did you mean 'kind'"),
+        (TRAIN, TRAIN, "0", "a position from 1 to 3"),
+        ("1,2,a\n3,4,b\n5,6,a\n", "1,2\n", "a", "It has no header"),
+        (TRAIN, "price,y,kind\n1,no,a\n", "y", "lacks 'Unit Price'.*it has 'price' instead.*--drop"),
+        (TRAIN, "p,q\n1,a\n2,b\n", "y", "lacks 'Unit Price', 'kind'"),
+        (TRAIN, "1,2,3,4\n", "y", "has 4 columns and .* has 3"),
+        (TRAIN, "Unit Price,kind\nlots,a\n", "y", "line 2: 'lots' in column 'Unit Price' is not a number"),
+        (TRAIN, "Unit Price,kind\nlots,\n1,a\n2,b\n", "y", "line 2: 'lots'"),
+        (TRAIN, "Unit Price,kind\n1,a\n2,b\nlots,\n", "y", "line 4: 'lots'"),
+        (TRAIN, "kind,Unit Price,kind\na,1,b\n", "y", "more than one column 'kind'"),
+        ("0,1,2\n0,1,2\n1,1,0\n", "1,1\n", "3", "--header or --no-header"),
+        ('a,b,y\n1.234,"2,5",u\n', "a,b\n?,2\n", "y", "could be 1.234 or 1234"),
+        ("y\na\nb\n", "y\na\n", "y", "no column to predict 'y' from"),
+        ("x,y,y\n1,a,a\n", "x\n1\n", "y", "more than one column 'y'"),
+    ],
+)
+def test_files_that_do_not_go_together(pair, train, test, target, message):
+    with pytest.raises(InputError, match=message):
+        pair(train, test, target)
