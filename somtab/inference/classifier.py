@@ -93,7 +93,7 @@ class SOMTabClassifier(ClassifierMixin, BaseEstimator):
             precision=self.precision,
             n_estimators=n_estimators,
             row_limit=row_limit,
-            rng=np.random.default_rng(check_random_state(self.random_state).randint(2**31 - 1)),
+            rng=_generator(self.random_state),
         )
         _ = fitted.ensemble  # the context is encoded now, so that a failure leaves self unchanged
         self._fitted = fitted
@@ -161,6 +161,15 @@ class SOMTabClassifier(ClassifierMixin, BaseEstimator):
         vars(self).update(vars(SOMTabClassifier()), **state["attributes"])
         if state["fitted"] is not None:
             self._fitted = Fitted.from_state(state["fitted"], self.device, self.precision)
+
+
+def _generator(random_state: Any) -> np.random.Generator:
+    try:
+        return np.random.default_rng(check_random_state(random_state).randint(2**31 - 1))
+    except ValueError as error:
+        raise InputError(
+            f"random_state must be None, a RandomState or a whole number from 0 to 2**32 - 1, not {random_state!r}."
+        ) from error
 
 
 def _positive_integer(name: str, value: object) -> int:

@@ -82,10 +82,11 @@ def quote(values: Sequence[object], most: int = 5) -> str:
 
 
 def _by_position(context: Sequence[Name], queries: Sequence[Name]) -> bool:
-    # Default names 0, 1, 2... still count as names when the other side merely reorders them.
+    # Default names 0, 1, 2... still count as names when the other side's are numbers too.
     if _is_unnamed(context) and _is_unnamed(queries):
         return True
-    return (_is_unnamed(context) or _is_unnamed(queries)) and set(context) != set(queries)
+    has_text = any(isinstance(name, str) for name in (*context, *queries))
+    return has_text and (_is_unnamed(context) or _is_unnamed(queries))
 
 
 def _is_unnamed(names: Sequence[Name]) -> bool:

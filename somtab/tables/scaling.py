@@ -49,20 +49,23 @@ def soft_clip(scores: Values) -> Values:
 def _fit_centring(known: Values) -> Transform:
     """Measure from the median in median deviations, which survives any offset and magnitude.
 
-    Both are taken over distinct values, so a sentinel such as -999999 counts once, however
-    common. Halving first keeps the difference of two huge values finite.
+    They are taken over rows or over distinct values, whichever is tighter: rows outvote a few wild
+    values, and distinct values outvote a common sentinel such as -999999.
     """
-    distinct = np.unique(known[np.isfinite(known)] / 2)
-    middle = distinct[(len(distinct) - 1) // 2 : len(distinct) // 2 + 1]
-    median = middle[np.argmin(np.abs(middle))]
-    distances = np.sort(np.abs(distinct - median))[1:]
-    spread = distances[(len(distances) - 1) // 2] if len(distances) else 1.0
+    halves = np.sort(known[np.isfinite(known)] / 2)  # halved, so that no difference overflows
+    spread, median = min(_spread_and_median(halves), _spread_and_median(np.unique(halves)))
 
     def centre(values: Values) -> Values:
         with np.errstate(over="ignore"):
             return np.asarray((values / 2 - median) / spread)
 
     return centre
+
+
+def _spread_and_median(ordered: Values) -> tuple[float, float]:
+    median = ordered[(len(ordered) - 1) // 2]
+    distances = np.sort(np.abs(ordered[ordered != median] - median))
+    return distances[(len(distances) - 1) // 2] if len(distances) else 1.0, median
 
 
 def _fit_quantiles(context: Values) -> Transform:

@@ -17,7 +17,8 @@ class InContextModel(PythonModel):
 
     def load_context(self, context: Any) -> None:
         """Use the installed somtab, or else the code that was saved with the model."""
-        if importlib.util.find_spec("somtab") is None:
+        installed = importlib.util.find_spec("somtab")
+        if installed is None or installed.origin is None:  # a bare folder of that name has no origin
             # MLflow's `code_paths` would go first on the path, and shadow an installed somtab.
             sys.path.append(context.artifacts["code"])
         self._classifier = importlib.import_module("somtab").SOMTabClassifier

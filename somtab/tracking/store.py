@@ -5,9 +5,10 @@ from __future__ import annotations
 import logging
 import os
 import re
+import sqlite3
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -112,7 +113,16 @@ def store_errors(uri: str) -> Iterator[None]:
 
 
 def _holds_data(path: Path) -> bool:
-    return path.is_file() and path.stat().st_size > 0
+    """MLflow would retry a file that is no database for minutes, so that is refused here."""
+    if not path.exists() or (path.is_file() and path.stat().st_size == 0):
+        return False
+    try:
+        # Through SQLite itself: closing a plain handle would drop this process's locks on the file.
+        with closing(sqlite3.connect(path, timeout=_LOCK_SECONDS)) as connection:
+            connection.execute("PRAGMA schema_version")
+    except sqlite3.Error as error:
+        raise InputError(f"{path} is not a SQLite database that can be read ({error}). Give another store.") from error
+    return True
 
 
 def _create_database(path: Path) -> None:

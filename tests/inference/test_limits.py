@@ -1,0 +1,84 @@
+import numpy as np
+import pytest
+import torch
+from numpy.testing import assert_array_equal
+
+from somtab.errors import InputError
+from somtab.inference import fitted, memory
+from somtab.inference.limits import MEMORY_SHARE, choose_context
+
+LABELS = np.repeat([0, 1, 2, 3], [8000, 1990, 9, 1])
+
+
+def choose(row_limit=10**6, free=10**12):
+    return choose_context(LABELS, row_limit, lambda rows: 1000 * rows, free, np.random.default_rng(0))
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_context_that_fits_is_kept_whole():
+    assert_array_equal(np.sort(choose()), np.arange(10_000))
+
+
+def test_a_subsample_keeps_rare_classes_whole_and_the_others_in_proportion():
+    with pytest.warns(UserWarning, match="using 500 of the 10,000 context rows.*max_context_rows"):
+        rows = choose(row_limit=500)
+    assert len(set(rows)) == 500
+    assert np.bincount(LABELS[rows]).tolist() == [392, 98, 9, 1]
+
+
+def test_memory_decides_the_size():
+    with pytest.warns(UserWarning, match="1 MB is free"):
+        assert len(choose(free=10**6)) == int(1000 * MEMORY_SHARE)
+    with pytest.warns(UserWarning, match="using 4 of"):
+        assert sorted(LABELS[choose(free=4001 / MEMORY_SHARE)]) == [0, 1, 2, 3]
+    with pytest.raises(InputError, match="one row of each of the 4 classes"):
+        choose(free=3000)
+
+
+def test_the_classifier_subsamples_to_the_free_memory(make, monkeypatch):
+    monkeypatch.setattr(fitted, "free_memory", lambda device: 2 * 10**6)
+    X = np.random.default_rng(0).normal(size=(10_000, 2))
+    with pytest.warns(UserWarning, match="subsampled by class"):
+        model = make().fit(X, LABELS)
+    assert 100 < model.n_context_rows_ < 2000
+    assert model.classes_.tolist() == [0, 1, 2, 3]
+    assert (model.predict_proba(X[:2]) > 0).all()
+
+
+@pytest.mark.parametrize(
+    ("files", "rooms"),
+    [
+        ({}, []),
+        ({"proc/self/cgroup": "0::/", "sys/fs/cgroup/memory.max": "max"}, []),
+        (
+            {
+                "proc/self/cgroup": "0::/pod/container",
+                "sys/fs/cgroup/pod/container/memory.max": "max\n",
+                "sys/fs/cgroup/pod/memory.max": "1000\n",
+                "sys/fs/cgroup/pod/memory.current": "700\n",
+                "sys/fs/cgroup/pod/memory.stat": "anon 500\ninactive_file 200\n",
+            },
+            [500],
+        ),
+        (
+            {
+                "proc/self/cgroup": "5:cpu,cpuacct:/docker/a\n4:memory:/docker/a",
+                "sys/fs/cgroup/memory/memory.limit_in_bytes": "900",
+                "sys/fs/cgroup/memory/memory.usage_in_bytes": "300",
+                "sys/fs/cgroup/memory/memory.stat": "inactive_file 1\ntotal_inactive_file 50\n",
+            },
+            [650],
+        ),
+    ],
+    ids=["no cgroups", "unlimited", "v2 limit on a parent", "v1"],
+)
+def test_a_containers_limit_is_read(tmp_path, files, rooms):
+    for name, text in files.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    assert list(memory.container_rooms(tmp_path)) == rooms
+
+
+def test_the_tightest_limit_counts(monkeypatch):
+    monkeypatch.setattr(memory, "container_rooms", lambda: [10**15, 1234])
+    assert memory.free_memory(torch.device("cpu")) == 1234

@@ -1,0 +1,205 @@
+"""The registry, `somtab models` and the MLflow model, on a real store."""
+
+import json
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_array_equal
+
+from somtab import SOMTabClassifier
+from somtab.cli.main import main
+from somtab.errors import InputError, SomtabError
+from somtab.inference.sources import resolve_model
+from somtab.tracking.registry import register_model
+from tests.storage.s3 import s3, s3_server  # noqa: F401
+from tests.tracking.registered import store, three_versions  # noqa: F401
+
+# ruff: noqa: F811
+pytestmark = pytest.mark.slow
+
+
+def content(folder):
+    return {path.name: path.read_bytes() for path in Path(folder).iterdir()}
+
+
+def artifacts(store, run):
+    return Path(store.client.get_run(run).info.artifact_uri.removeprefix("file://"))
+
+
+@pytest.fixture
+def models(capsys):
+    """Run `somtab models ...`, check its status and return what it printed."""
+
+    def run(*arguments, status=0):
+        with pytest.raises(SystemExit) as stop:
+            main(["models", *map(str, arguments)])
+        printed = capsys.readouterr()
+        assert stop.value.code == status, printed.err
+        return printed.err if status else printed.out
+
+    return run
+
+
+def test_every_address_leads_to_the_files_that_were_registered(store, models):
+    models("promote", 2)
+    run = store.runs[1]
+    for address in ("models:/somtab/2", "models:/somtab@champion", f"runs:/{run}", f"runs:/{run}/model"):
+        assert content(resolve_model(address)) == content(store.folders[1])
+    assert content(resolve_model("models:/somtab/latest")) == content(store.folders[2])
+    assert [path.name for path in Path().iterdir()] == ["cache"]
+
+
+def test_an_alias_is_looked_up_afresh(store, models):
+    assert models("promote", 1, "best") == "models:/somtab@best is now version 1\n"
+    assert content(resolve_model("models:/somtab@best")) == content(store.folders[0])
+    assert "is now version 3 (it was version 1)" in models("promote", "models:/somtab/3", "--alias", "best")
+    assert content(resolve_model("models:/somtab@best")) == content(store.folders[2])
+
+
+def test_registering_again_keeps_the_version_and_new_weights_keep_the_old_files(store):
+    run = store.client.create_run("0").info.run_id
+    addresses = [register_model(store.uri, run, store.folders[i], "again") for i in (0, 0, 1)]
+    assert addresses == ["models:/again/1", "models:/again/1", "models:/again/2"]
+    assert content(resolve_model("models:/again/1")) == content(store.folders[0])
+    assert content(resolve_model(f"runs:/{run}")) == content(store.folders[1])
+
+
+def test_downloads_are_cached_and_checked(store, tmp_path):
+    run = store.client.create_run("0").info.run_id
+    address = register_model(store.uri, run, store.folders[0], "fragile")
+    stored = artifacts(store, run) / "model/artifacts/model"
+    cached = resolve_model(address)
+    shutil.copytree(store.folders[1], stored, dirs_exist_ok=True)
+    assert content(resolve_model(address)) == content(store.folders[0])
+    shutil.rmtree(cached)
+    with pytest.raises(SomtabError, match="does not match its checksum"):
+        resolve_model(address)
+    shutil.rmtree(stored)
+    with pytest.raises(InputError, match="no somtab model at"):
+        resolve_model(address)
+    store.client.set_model_version_tag("fragile", "1", "format_version", "2")
+    with pytest.raises(InputError, match="Upgrade somtab"):
+        resolve_model(address)
+
+
+@pytest.mark.cluster
+def test_artifacts_in_a_bucket(store, s3):
+    run = store.client.create_run(store.client.create_experiment("in a bucket", s3.uri)).info.run_id
+    with pytest.raises(InputError, match="no somtab model at s3://"):
+        resolve_model(f"runs:/{run}")
+    address = register_model(store.uri, run, store.folders[2], "remote")
+    with s3.failing(status=403, code="AccessDenied"), pytest.raises(SomtabError, match="AccessDenied"):
+        resolve_model(address)
+    assert content(resolve_model(address)) == content(store.folders[2])
+
+
+def test_list_shows_the_facts_and_sorts_best_first(store, models):
+    models("promote", 2)
+    lines = [" ".join(line.split()) for line in models("list").splitlines()]
+    assert lines[0] == "version aliases run recipe steps prior accuracy log_loss"
+    assert lines[3] == "2 champion run-2 smoke 80 dch_tailmix 75%, cauchy 25% 0.9000 0.1000"
+    for run, value in zip(store.runs[:2], (0.2, 0.6), strict=True):
+        store.client.log_metric(run, "train/loss", value)
+
+    def order(*options):
+        return [record["version"] for record in json.loads(models("list", "--json", *options))]
+
+    assert order() == [3, 2, 1]
+    assert order("--sort", "accuracy") == order("--sort", "log_loss") == [2, 3, 1]
+    assert order("--sort", "train/loss") == [1, 2, 3]
+
+
+def test_show_gives_the_lineage_of_a_version_an_alias_or_a_folder(store, models):
+    models("promote", 2)
+    shown = models("show", "champion")
+    assert shown == models("show", 2) == models("show", f"runs:/{store.runs[1]}")
+    lines = {" ".join(line.split()) for line in shown.splitlines()}
+    own = {"seed 2", "commit abc1234", "compute device cpu, seconds 12.5", "iris 0.9500 0.1000", "mean 0.9000 0.1000"}
+    assert lines >= own | {"address models:/somtab/2", f"run id {store.runs[1]}", "- It has learnt nothing."}
+    assert {" ".join(line.split()) for line in models("show", store.folders[1]).splitlines()} >= own
+    assert json.loads(models("show", 2, "--json"))["metadata"]["recipe"]["prior"]["mix"]["cauchy"] == 1
+
+
+def test_pull_copies_a_model_and_replaces_another_only_when_forced(store, models, monkeypatch):
+    monkeypatch.delenv("MLFLOW_TRACKING_URI")
+    where = ("--tracking-uri", store.uri)
+    assert models("pull", 1, "mine", *where) == "copied models:/somtab/1 to mine\n"
+    assert "--force" in models("pull", 2, "--out", "mine", *where, status=1)
+    assert content("mine") == content(store.folders[0])
+    models("pull", 2, "mine", "--force", *where)
+    assert content("mine") == content(store.folders[1])
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["show", "9"], "no version or alias '9'. Its newest versions: 3, 2, 1"),
+        (["show", "champoin"], "no version or alias 'champoin'"),
+        (["show", "runs:/abc"], "no run 'abc'"),
+        (["list", "--name", "nobody"], "no model 'nobody'. It has:"),
+        (["list", "--sort", "speed"], "Choose from: accuracy, log_loss"),
+        (["promote", "9"], "no version or alias '9'"),
+        (["promote", "1", "latest"], "cannot be an alias"),
+        (["promote", "1", "2"], "cannot be an alias"),
+    ],
+)
+def test_mistakes_get_one_line(store, models, arguments, message):
+    printed = models(*arguments, status=1)
+    assert message in printed
+    assert printed.count("\n") == 1
+
+
+@pytest.fixture
+def pyfunc(store):
+    import mlflow
+
+    return mlflow.pyfunc.load_model(str(artifacts(store, store.runs[0]) / "model"))
+
+
+FRAME = pd.DataFrame({"x": [1.0, 5, 2, 6, 3, 7], "c": list("ababab"), "y": [10, None, 20, 10, None, 20]})
+
+
+def test_the_pyfunc_answers_the_rows_without_a_label(store, pyfunc):
+    direct = SOMTabClassifier(store.folders[0]).fit(FRAME.dropna()[["x", "c"]], [10, 20, 10, 20])
+    answer = pyfunc.predict(FRAME)
+    assert answer.columns.tolist() == ["prediction", "10", "20"]
+    assert answer.index.tolist() == [1, 4]
+    assert_array_equal(answer[["10", "20"]], direct.predict_proba(FRAME.loc[[1, 4], ["x", "c"]]))
+    assert_array_equal(answer["prediction"], direct.predict(FRAME.loc[[1, 4], ["x", "c"]]), strict=True)
+    assert not answer.equals(pyfunc.predict(FRAME, params={"n_estimators": 1}))
+
+
+def test_the_pyfunc_never_guesses_between_columns_with_blanks(pyfunc):
+    gappy = FRAME.assign(x=[np.nan, 5, 2, 6, 3, 7])
+    with pytest.raises(ValueError, match="cannot tell which column"):
+        pyfunc.predict(gappy)
+    assert pyfunc.predict(gappy, params={"target": "y"}).equals(pyfunc.predict(gappy.rename(columns={"y": "target"})))
+    with pytest.raises(ValueError, match="no column 'z'"):
+        pyfunc.predict(gappy, params={"target": "z"})
+    with pytest.raises(ValueError, match="no row has a label"):
+        pyfunc.predict(FRAME.assign(y=None))
+
+
+def test_the_pyfunc_runs_from_its_own_code_where_somtab_is_not_installed(store, pyfunc):
+    saved = artifacts(store, store.runs[0]) / "model"
+    FRAME.to_parquet("frame.parquet")
+    # Without `site`, the .pth file of an editable install is not read, and somtab cannot be found.
+    code = (
+        "import sys; sys.path += sys.argv[2:]; import mlflow, pandas\n"
+        "mlflow.pyfunc.load_model(sys.argv[1]).predict(pandas.read_parquet('frame.parquet')).to_parquet('out.parquet')\n"
+        "print(sys.modules['somtab'].__file__)"
+    )
+    packages = Path(pd.__file__).parents[1]
+    if (packages / "somtab/__init__.py").exists():
+        pytest.skip("somtab is installed among the other packages")
+    where = subprocess.check_output([sys.executable, "-I", "-S", "-c", code, saved, packages], text=True)
+    assert where.strip() == str(saved / "artifacts/somtab.zip/somtab/__init__.py")
+    assert pd.read_parquet("out.parquet").equals(pyfunc.predict(FRAME))
+    requirements = (saved / "requirements.txt").read_text().split()
+    assert all("==" in line and "+" not in line and not line.startswith("somtab") for line in requirements)
+    assert not list(saved.rglob("*.pkl"))

@@ -1,0 +1,59 @@
+import socket
+import subprocess
+import sys
+
+import pytest
+
+from somtab.errors import InputError, SomtabError
+from somtab.inference.sources import resolve_model
+from somtab.tracking.store import open_client, tracking_uri
+
+
+def test_the_store_is_the_given_one_then_the_environments_then_the_storages(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert tracking_uri(None) == tracking_uri(None, "s3://bucket") == f"sqlite:///{tmp_path}/runs/mlflow.db"
+    assert tracking_uri(None, "/data") == "sqlite:////data/mlflow.db"
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", "http://127.0.0.1:5000")
+    assert tracking_uri(None, "/data") == "http://127.0.0.1:5000"
+    assert tracking_uri("sqlite:///a.db") == tracking_uri("a.db") == f"sqlite:///{tmp_path}/a.db"
+
+
+@pytest.mark.parametrize("uri", ["mlruns", "file:///mlruns", "s3://bucket", "localhost:5000", "sqlite://a.db"])
+def test_what_cannot_be_a_store_is_refused(uri):
+    with pytest.raises(InputError, match="Give a server"):
+        tracking_uri(uri)
+
+
+def test_a_look_up_leaves_no_empty_store(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(InputError, match=f"no MLflow store at {tmp_path}/runs/mlflow.db"):
+        resolve_model("models:/somtab/1")
+    assert list(tmp_path.iterdir()) == []
+
+
+@pytest.mark.slow
+def test_a_file_that_is_no_database_is_reported_and_kept(tmp_path):
+    (tmp_path / "notes.db").write_text("not a database " * 100)
+    with pytest.raises(InputError, match="not a SQLite database"):
+        open_client(f"sqlite:///{tmp_path}/notes.db")
+    assert (tmp_path / "notes.db").read_text() == "not a database " * 100
+
+
+@pytest.mark.slow
+def test_a_server_that_is_down_is_one_line_without_the_password(monkeypatch):
+    monkeypatch.setenv("MLFLOW_HTTP_REQUEST_MAX_RETRIES", "0")
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        with pytest.raises(SomtabError, match="does not answer") as caught:
+            resolve_model("models:/somtab/1", f"http://me:hunter2@127.0.0.1:{closed.getsockname()[1]}")
+    assert "hunter2" not in str(caught.value)
+
+
+@pytest.mark.slow
+def test_processes_that_race_for_a_new_store_share_one(tmp_path):
+    uri = f"sqlite:///{tmp_path}/new/mlflow.db"
+    code = "import sys; from somtab.tracking.store import open_client; open_client(sys.argv[1]).create_run('0')"
+    racers = [subprocess.Popen([sys.executable, "-c", code, uri], cwd=tmp_path) for _ in range(2)]
+    assert [racer.wait(300) for racer in racers] == [0, 0]
+    assert len(open_client(uri).search_runs(["0"])) == 2
+    assert [path.name for path in tmp_path.iterdir()] == ["new"]
