@@ -14,6 +14,7 @@ from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted
 
 from somtab.errors import InputError
+from somtab.inference.ensemble import Ensemble
 from somtab.inference.fitted import Fitted, fit_context
 from somtab.inference.limits import MAX_CONTEXT_ROWS
 from somtab.inference.networks import read_files
@@ -24,6 +25,8 @@ from somtab.tables.labels import encode_labels
 PICKLE_VERSION = 1
 CHUNK_ROWS = 4096
 """Queries are converted, encoded and answered this many at a time."""
+CHUNK_CELLS = 2**23
+"""Chunks of a wide table are shorter, to hold about this many cells."""
 
 
 class SOMTabClassifier(ClassifierMixin, BaseEstimator):
@@ -95,39 +98,40 @@ class SOMTabClassifier(ClassifierMixin, BaseEstimator):
             row_limit=row_limit,
             rng=_generator(self.random_state),
         )
-        _ = fitted.ensemble  # the context is encoded now, so that a failure leaves self unchanged
         self._fitted = fitted
         self.classes_ = classes
         self.column_kinds_ = fitted.encoder.kinds
         self.n_context_rows_ = len(fitted.labels)
         self.n_features_in_ = len(frame.names)
-        vars(self).pop("feature_names_in_", None)
+        self.__dict__.pop("feature_names_in_", None)
         if all(isinstance(name, str) for name in frame.names):
             self.feature_names_in_ = np.array(frame.names, dtype=object)
         return self
 
     def predict_proba(self, X: Any) -> NDArray[np.float64]:
         """Each row's probability for each class of ``classes_``."""
-        check_is_fitted(self)
-        return self._answer(X, self._fitted.ensemble.probabilities)
+        return self._answer(X, self._ensemble().probabilities)
 
     def predict(self, X: Any) -> NDArray[Any]:
         """Each row's most probable label."""
-        check_is_fitted(self)
-        ensemble = self._fitted.ensemble
+        ensemble = self._ensemble()
         best = self._answer(X, lambda queries: ensemble.probabilities(queries).argmax(axis=1))
         return np.asarray(self.classes_[best])
 
     def embed(self, X: Any) -> NDArray[np.float32]:
         """A vector for each row: how the model represents it, given the context."""
+        return self._answer(X, self._ensemble().embeddings)
+
+    def _ensemble(self) -> Ensemble:
         check_is_fitted(self)
-        return self._answer(X, self._fitted.ensemble.embeddings)
+        return self._fitted.ensemble(self.device, self.precision)
 
     def _answer(self, X: Any, method: Callable[[NDArray[np.float64]], NDArray[Any]]) -> NDArray[Any]:
         """Fill one output array a chunk at a time, so that nothing else grows with the queries."""
         frame = as_frame(X)
         output, start = None, 0
-        for queries in self._fitted.encoder.chunks(frame, CHUNK_ROWS):
+        rows = min(CHUNK_ROWS, 256 * max(1, CHUNK_CELLS // (256 * self.n_features_in_)))
+        for queries in self._fitted.encoder.chunks(frame, rows):
             part = method(queries)
             if output is None:
                 output = np.empty((frame.rows, *part.shape[1:]), dtype=part.dtype)
@@ -158,9 +162,9 @@ class SOMTabClassifier(ClassifierMixin, BaseEstimator):
                 f"reads up to {PICKLE_VERSION}. Upgrade somtab."
             )
         # Defaults come first, for parameters that did not exist when it was saved.
-        vars(self).update(vars(SOMTabClassifier()), **state["attributes"])
+        self.__dict__.update(vars(SOMTabClassifier()), **state["attributes"])
         if state["fitted"] is not None:
-            self._fitted = Fitted.from_state(state["fitted"], self.device, self.precision)
+            self._fitted = Fitted.from_state(state["fitted"])
 
 
 def _generator(random_state: Any) -> np.random.Generator:

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass
-from functools import cached_property
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,12 +11,14 @@ from numpy.typing import NDArray
 
 from somtab.inference.ensemble import Ensemble
 from somtab.inference.limits import choose_context
-from somtab.inference.members import Indices, Member, plan_members
+from somtab.inference.members import MAX_FEATURES, Indices, Member, count_questions, plan_members
 from somtab.inference.memory import free_memory
 from somtab.inference.networks import ModelFiles, load_network, resolve_device
 from somtab.model.network import SOMTab
 from somtab.tables.encoder import TableEncoder, fit_encoder
 from somtab.tables.frames import Frame
+
+_BYTES_A_CELL = 32  # the rows taken from the table, their encoded columns, and two layouts of those
 
 
 @dataclass
@@ -25,20 +26,20 @@ class Fitted:
     """The model's files, the encoded context and the ensemble's plan: all that predicting needs."""
 
     files: ModelFiles
-    device: str
-    precision: str
     encoder: TableEncoder
     features: NDArray[np.float64]
     labels: Indices
     members: list[Member]
+    _built: dict[tuple[str, str], Ensemble] = field(default_factory=dict, repr=False)
 
-    @cached_property
-    def ensemble(self) -> Ensemble:
+    def ensemble(self, device: str, precision: str) -> Ensemble:
         """Built once, and never stored: its tensors belong to one device and one release."""
-        device = resolve_device(self.device)
-        network = load_network(self.files, device, self.precision)
-        categorical = self.encoder.categorical
-        return Ensemble(network, device, self.members, self.features, categorical, self.labels)
+        if (device, precision) not in self._built:
+            target = resolve_device(device)
+            network = load_network(self.files, target, precision)
+            built = Ensemble(network, target, self.members, self.features, self.encoder.categorical, self.labels)
+            self._built = {(device, precision): built}
+        return self._built[device, precision]
 
     def to_state(self) -> dict[str, Any]:
         """Built-in values and NumPy arrays only, so that no refactoring can orphan a pickle."""
@@ -51,12 +52,12 @@ class Fitted:
         }
 
     @classmethod
-    def from_state(cls, state: dict[str, Any], device: str, precision: str) -> Fitted:
+    def from_state(cls, state: dict[str, Any]) -> Fitted:
         """The inverse of ``to_state``."""
         encoder = TableEncoder.from_state(state["encoder"])
         members = [Member(**member) for member in state["members"]]
         files = ModelFiles(**state["files"])
-        return cls(files, device, precision, encoder, state["features"], state["labels"], members)
+        return cls(files, encoder, state["features"], state["labels"], members)
 
 
 def fit_context(
@@ -70,19 +71,30 @@ def fit_context(
     row_limit: int,
     rng: np.random.Generator,
 ) -> Fitted:
-    """Learn the columns, plan the members, and keep as many rows as the limits allow."""
+    """Keep as many rows as the limits allow, learn the columns from them, and encode the context."""
     target = resolve_device(device)
     network = load_network(files, target, precision)
-    encoder, features = fit_encoder(frame, labels)
-    max_classes = network.config.max_classes
-    members = plan_members(features, encoder.categorical, labels, n_estimators, max_classes, rng)
-    rows = choose_context(labels, row_limit, _cost(network, members), free_memory(target), rng)
-    return Fitted(files, device, precision, encoder, features[rows], labels[rows], members)
+    cost = _cost(network, len(frame.names), int(labels.max()) + 1, n_estimators)
+    rows = choose_context(labels, row_limit, cost, free_memory(target), rng)
+    labels = labels[rows]
+    encoder, features = fit_encoder(frame.subset(rows), labels)
+    members = plan_members(features, encoder.categorical, labels, n_estimators, network.config.max_classes, rng)
+    # Of a wide table, features that no member takes are neither kept nor made for the queries.
+    used = np.unique(np.concatenate([member.features for member in members]))
+    members = [replace(member, features=np.searchsorted(used, member.features)) for member in members]
+    fitted = Fitted(files, encoder.keeping(used), features[:, used], labels, members)
+    fitted.ensemble(device, precision)
+    return fitted
 
 
-def _cost(network: SOMTab, members: Sequence[Member]) -> Callable[[int], int]:
-    """Bytes for a context of so many rows: one being encoded, beside the caches of the others."""
-    width = max(1, *(len(member.features) for member in members))
-    # A row is in the context of every question on the way to its class.
-    copies = sum(int((np.array(member.questions) >= 0).sum(axis=0).max()) for member in members)
-    return lambda rows: network.context_bytes(rows, width) + (copies - 1) * network.context_bytes(rows, 1)
+def _cost(network: SOMTab, columns: int, classes: int, members: int) -> Callable[[int], int]:
+    """Bytes for a context of so many rows: the table, one context being encoded, and the others' caches."""
+    width = max(1, min(columns, MAX_FEATURES))
+    questions, per_row = count_questions(classes, network.config.max_classes)
+    summaries = (members * questions - 1) * network.context_bytes(1, width)
+    return lambda rows: (
+        _BYTES_A_CELL * rows * columns
+        + network.context_bytes(rows, width)
+        + (members * per_row - 1) * network.context_bytes(rows, 1)
+        + summaries
+    )

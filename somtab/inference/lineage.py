@@ -40,7 +40,7 @@ def facts(record: Mapping[str, Any]) -> dict[str, str]:
         "parameters": record.get("parameters"),
         "weights_sha256": record["weights_sha256"],
     }
-    return {key.replace("_", " "): _text(value) for key, value in found.items() if value not in (None, [], {})}
+    return {key.replace("_", " "): _text(value) for key, value in found.items() if value not in (None, "", [], {})}
 
 
 def score_table(record: Mapping[str, Any]) -> tuple[list[str], list[list[str]]]:

@@ -56,6 +56,14 @@ def plan_members(
     return members
 
 
+def count_questions(classes: int, max_classes: int) -> tuple[int, int]:
+    """A member's questions, and how many of them one row can be in the context of."""
+    if classes <= max_classes:
+        return 1, 1
+    questions = np.array(_class_tree(np.arange(classes), classes, max_classes))
+    return len(questions), int((questions >= 0).sum(axis=0).max())
+
+
 def _class_order(classes: int, number: int) -> Indices:
     """Rotations give every class every position in turn, which cancels a bias for a position."""
     return (np.arange(classes) + number) % classes

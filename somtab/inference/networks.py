@@ -61,4 +61,4 @@ def _load(files: ModelFiles, device: torch.device, dtype: torch.dtype) -> SOMTab
     with staged_as(files.origin) as folder:
         (folder / CONFIG_FILE).write_bytes(files.config)
         (folder / WEIGHTS_FILE).write_bytes(files.weights)
-        return prepare_for_inference(load_model(folder), device, dtype)
+        return prepare_for_inference(load_model(folder).float(), device, dtype)

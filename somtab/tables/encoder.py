@@ -44,11 +44,12 @@ class TableEncoder:
 
     def chunks(self, frame: Frame, rows: int) -> Iterator[NDArray[np.float64]]:
         """Encode queries ``rows`` at a time."""
+        required = [position for position, column in enumerate(self.columns) if not column.ignored]
+        place = match_columns([column.name for column in self.columns], required, frame)
         needed = sorted({*self.valued, *self.flagged})
-        place = match_columns([column.name for column in self.columns], needed, frame)
         for start in range(0, frame.rows, rows):
             stop = min(start + rows, frame.rows)
-            series = [column for _, column in frame.take(start, stop).items()]
+            series = [column for _, column in frame.take(slice(start, stop)).items()]
             values = {i: self.columns[i].read(series[place[i]]) for i in needed}
             yield self.stack(values, stop - start)
 
@@ -56,6 +57,12 @@ class TableEncoder:
         """Lay encoded columns out as features."""
         features = [values[i] for i in self.valued] + [np.isnan(values[i]) for i in self.flagged]
         return np.array(features, dtype=np.float64).reshape(len(features), rows).T
+
+    def keeping(self, features: NDArray[np.int64]) -> TableEncoder:
+        """An encoder that makes only these features, given in rising order."""
+        first_flag = len(self.valued)
+        valued = [self.valued[j] for j in features if j < first_flag]
+        return TableEncoder(self.columns, valued, [self.flagged[j - first_flag] for j in features if j >= first_flag])
 
     def to_state(self) -> dict[str, Any]:
         """The encoder as built-in values."""
@@ -75,7 +82,7 @@ def fit_encoder(frame: Frame, labels: NDArray[np.int64]) -> tuple[TableEncoder, 
             "Pass at least one column besides the target."
         )
     columns, values = [], {}
-    for position, (_, series) in enumerate(frame.take(0, frame.rows).items()):
+    for position, (_, series) in enumerate(frame.take(slice(None)).items()):
         column, cells = fit_column(series, frame.names[position])
         columns.append(column)
         if not column.ignored:

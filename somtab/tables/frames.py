@@ -11,21 +11,26 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from somtab.errors import InputError
 
 Name = str | int
+Rows = slice | NDArray[np.int64]
 
 
 @dataclass(frozen=True)
 class Frame:
-    """A table that is converted a slice at a time, so that a long one is never copied whole."""
+    """A table that is converted a part at a time, so that a long one is never copied whole."""
 
     names: list[Name]
     """Column names. A table without any has 0, 1, 2..."""
     rows: int
-    take: Callable[[int, int], pd.DataFrame]
-    """The rows from ``start`` to ``stop``."""
+    take: Callable[[Rows], pd.DataFrame]
+
+    def subset(self, rows: NDArray[np.int64]) -> Frame:
+        """The table with only these rows, in this order."""
+        return Frame(self.names, len(rows), lambda part: self.take(rows[part]))
 
 
 def as_frame(table: Any) -> Frame:
@@ -33,16 +38,15 @@ def as_frame(table: Any) -> Frame:
     if _is_instance(table, "polars", "LazyFrame"):
         table = table.collect()
     if _is_instance(table, "polars", "DataFrame"):
-        return _frame(table.columns, table.height, lambda a, b: _from_arrow(table.slice(a, b - a).to_arrow()))
+        return _frame(table.columns, table.height, lambda rows: _from_arrow(table[rows].to_arrow()))
     if _is_instance(table, "pyarrow", "Table") or _is_instance(table, "pyarrow", "RecordBatch"):
-        return _frame(table.column_names, table.num_rows, lambda a, b: _from_arrow(table.slice(a, b - a)))
+        return _frame(table.column_names, table.num_rows, lambda rows: _from_arrow(_arrow_rows(table, rows)))
     if isinstance(table, pd.DataFrame):
-        return _frame(list(table.columns), len(table), lambda a, b: table.iloc[a:b])
-    if hasattr(table, "tocsr"):
+        return _frame(list(table.columns), len(table), lambda rows: table.iloc[rows])
+    if _is_instance(table, "scipy.sparse", "sparray") or _is_instance(table, "scipy.sparse", "spmatrix"):
+        _require_two_dimensions(table.shape)
         matrix = table.tocsr()
-        _require_two_dimensions(matrix.shape)
-        rows, width = matrix.shape
-        return _frame(range(width), rows, lambda a, b: pd.DataFrame(matrix[a:b].toarray()))
+        return _frame(range(table.shape[1]), table.shape[0], lambda rows: pd.DataFrame(matrix[rows].toarray()))
     return _array_frame(table)
 
 
@@ -93,7 +97,7 @@ def _is_unnamed(names: Sequence[Name]) -> bool:
     return all(name == position for position, name in enumerate(names))
 
 
-def _frame(labels: Sequence[Any], rows: int, take: Callable[[int, int], pd.DataFrame]) -> Frame:
+def _frame(labels: Sequence[Any], rows: int, take: Callable[[Rows], pd.DataFrame]) -> Frame:
     names: list[Name] = [int(x) if isinstance(x, int | np.integer) else str(x) for x in labels]
     repeated = [name for name, count in Counter(names).items() if count > 1]
     if repeated:
@@ -109,9 +113,8 @@ def _array_frame(table: Any) -> Frame:
     _require_two_dimensions(array.shape)
     if isinstance(table, np.ma.MaskedArray):
         array = np.where(np.ma.getmaskarray(table), np.array(None), array)
-    dtype = object if array.dtype.kind in "OSU" else None
-    rows, width = array.shape
-    return _frame(range(width), rows, lambda a, b: pd.DataFrame(array[a:b], dtype=dtype))
+    native = array.dtype.newbyteorder("=") if array.dtype.kind in "biufcmM" else object
+    return _frame(range(array.shape[1]), len(array), lambda rows: pd.DataFrame(array[rows], dtype=native))
 
 
 def _require_two_dimensions(shape: tuple[int, ...]) -> None:
@@ -120,6 +123,16 @@ def _require_two_dimensions(shape: tuple[int, ...]) -> None:
             f"X must be a table of rows and columns, but its shape is {shape}. Reshape your data: "
             "X.reshape(-1, 1) for one column, X.reshape(1, -1) for one row."
         )
+
+
+def _arrow_rows(table: Any, rows: Rows) -> Any:
+    if isinstance(rows, slice):
+        return table[rows]
+    import pyarrow as pa
+
+    # Arrow cannot gather from string views, which is how Polars hands over its text.
+    fields = [f.with_type(pa.large_string()) if pa.types.is_string_view(f.type) else f for f in table.schema]
+    return table.cast(pa.schema(fields)).take(rows)
 
 
 def _from_arrow(table: Any) -> pd.DataFrame:

@@ -43,7 +43,7 @@ def _as_vector(y: Any) -> tuple[NDArray[Any], str]:
         labels = np.asarray(y)
     elif hasattr(y, "columns"):
         frame = as_frame(y)
-        labels, name = frame.take(0, frame.rows).to_numpy(), next(iter(frame.names), None)
+        labels, name = frame.take(slice(None)).to_numpy(), next(iter(frame.names), None)
     elif hasattr(y, "to_pylist") or hasattr(y, "to_list"):
         labels = np.array(y.to_pylist() if hasattr(y, "to_pylist") else y.to_list(), dtype=object)
     else:

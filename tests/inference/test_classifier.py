@@ -39,6 +39,7 @@ def test_one_member_is_the_network_on_z_scores(make, tiny_model):
 TWINS = {
     "polars": pl.from_pandas,
     "arrow": pa.Table.from_pandas,
+    "arrow string views": lambda X: pa.table(pl.from_pandas(X)),
     "objects": lambda X: X.to_numpy(dtype=object),
     "all text": lambda X: X.map(str),
     "nullable": lambda X: X.astype({"count": "Int64", "flag": "boolean", "colour": "string"}),
@@ -181,6 +182,11 @@ def test_a_pickle_carries_its_model_and_names_only_the_public_class(make, table,
     assert data.count(b"somtab.") == 1
     assert b"pandas" not in data
     assert b"torch." not in data
+
+
+def test_precision_and_device_can_change_after_fit(make, table):
+    model = make(precision="bfloat16").fit(*table).set_params(precision="float32", device="cpu")
+    assert_array_equal(model.predict_proba(table[0]), make(precision="float32").fit(*table).predict_proba(table[0]))
 
 
 def test_a_newer_pickle_is_refused(make):
