@@ -24,6 +24,8 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+pytest_plugins = ["tests.storage.s3"]
+
 ROOT = Path(__file__).resolve().parents[1]
 
 

@@ -20,6 +20,21 @@ class MambaConfig(Section):
     """Positions that the causal convolution covers."""
 
 
+class KernelConfig(Section):
+    """The kernel head, which is not part of the paper: a Gaussian process whose kernel the network chooses."""
+
+    enabled: bool = False
+    """Add the head. It lets a run of minutes match tree ensembles on real tables."""
+    width: PositiveInt = 32
+    """Hidden width of the head's layers."""
+    revisions: NonNegativeInt = 2
+    """Times that the kernel is revised from the likelihood's gradients. Each costs one more solve."""
+    tuning_rows: int = Field(default=1024, ge=16)
+    """The kernel is chosen on a stratified sample of at most this many context rows."""
+    block_rows: int = Field(default=4096, ge=16)
+    """A longer context is solved in blocks of at most this many rows, whose predictions are averaged."""
+
+
 class ModelConfig(Section):
     """Everything that decides the network's parameters and the function it computes."""
 
@@ -51,6 +66,8 @@ class ModelConfig(Section):
     """A cell token is made from the features this far to its right, wrapping round."""
     mamba: MambaConfig = MambaConfig()
     """The Mamba-2 layers."""
+    kernel: KernelConfig = KernelConfig()
+    """The kernel head."""
 
     @property
     def row_width(self) -> int:

@@ -1,0 +1,84 @@
+"""The numbers that stand for a cell in the kernel's distance. Nothing here sees a label or has a parameter."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+PARTS = 10
+"""A column of at most this many values gets an indicator for each. Any other gets a ramp for each decile."""
+SIZE = 3 + PARTS
+DESCRIPTORS = 10
+
+
+@dataclass(frozen=True)
+class Basis:
+    """What the context says of each column. A padded or constant column expands to zeros."""
+
+    sorted_BMT: Tensor
+    levels_BMP: Tensor
+    distinct_BM: Tensor
+    mean_B1M: Tensor
+    scale_B1M: Tensor
+    whitening_BMM: Tensor
+    centre_B1MP: Tensor | None = None
+
+    @classmethod
+    def fit(cls, X_BTM: Tensor) -> tuple[Self, Tensor]:
+        """Return the basis of a context, and the context in it [B, T, M, P]."""
+        tasks, rows, features = X_BTM.shape
+        sorted_BMT = X_BTM.mT.sort(-1).values.contiguous()
+        level_BMT = functional.pad((sorted_BMT[..., 1:] != sorted_BMT[..., :-1]).cumsum(-1), (1, 0))
+        levels_BMP = X_BTM.new_full((tasks, features, PARTS + 1), torch.inf)
+        levels_BMP = levels_BMP.scatter_(-1, level_BMT.clamp(max=PARTS), sorted_BMT)[..., :PARTS]
+        distinct_BM = level_BMT[..., -1] + 1
+
+        varies_B1M = (distinct_BM > 1).unsqueeze(1)
+        mean_B1M = X_BTM.mean(1, keepdim=True)
+        scale_B1M = varies_B1M / X_BTM.std(1, correction=0, keepdim=True).clamp_min(1e-6)
+        scores_BTM = ((X_BTM - mean_B1M) * scale_B1M).double()
+        # Symmetric (ZCA) whitening keeps one output for each column. The ridge grows with the sampling error.
+        spectrum_BM, axes_BMM = torch.linalg.eigh(scores_BTM.mT @ scores_BTM / rows)
+        ridge_B1 = 1e-3 + 0.05 * varies_B1M.sum(2) / rows
+        whitening_BMM = (axes_BMM * (spectrum_BM.clamp_min(0) + ridge_B1).rsqrt().unsqueeze(1)) @ axes_BMM.mT
+
+        basis = cls(sorted_BMT, levels_BMP, distinct_BM, mean_B1M, scale_B1M, whitening_BMM.to(X_BTM.dtype))
+        cells_BTMP = basis.expand(X_BTM)
+        centre_B1MP = cells_BTMP.mean(1, keepdim=True)
+        return replace(basis, centre_B1MP=centre_B1MP), cells_BTMP.sub_(centre_B1MP)
+
+    def expand(self, X_BNM: Tensor) -> Tensor:
+        """Return [B, N, M, P]: the value, the rank, the whitened value and the parts of each cell."""
+        X_BMN = X_BNM.mT.contiguous()
+        below, through = (torch.searchsorted(self.sorted_BMT, X_BMN, right=right) for right in (False, True))
+        rank_BNM = (below + through).mT.to(X_BNM.dtype) / (2 * self.sorted_BMT.shape[2])
+        score_BNM = ((X_BNM - self.mean_B1M) * self.scale_B1M).clamp(-8, 8)
+        white_BNM = 4 * torch.tanh(score_BNM @ self.whitening_BMM / 4)
+
+        ramps_BNMP = (rank_BNM.unsqueeze(3) * PARTS - torch.arange(PARTS, device=X_BNM.device)).clamp(0, 1)
+        indicators_BNMP = X_BNM.unsqueeze(3) == self.levels_BMP.unsqueeze(1)
+        parts_BNMP = torch.where((self.distinct_BM <= PARTS)[:, None, :, None], indicators_BNMP, ramps_BNMP)
+
+        # The factors give each number a variance of about 1.
+        cells_BNMP = torch.cat([torch.stack([score_BNM, rank_BNM * 12**0.5, white_BNM], 3), 2 * parts_BNMP], 3)
+        cells_BNMP *= (self.distinct_BM > 1)[:, None, :, None]
+        return cells_BNMP if self.centre_B1MP is None else cells_BNMP.sub_(self.centre_B1MP)
+
+    def describe(self, cells_BTMP: Tensor) -> Tensor:
+        """Return [B, M, P, DESCRIPTORS]: what kind of number each is, and what kind of column it comes from."""
+        kinds_P4 = functional.one_hot(torch.arange(SIZE, device=cells_BTMP.device).clamp(max=3), 4)
+        column_BM5 = torch.stack(
+            [
+                self.distinct_BM <= PARTS,
+                self.distinct_BM == 2,
+                self.distinct_BM.clamp(max=32).log() / 2 - 1,
+                cells_BTMP[..., 0].square().square().mean(1).clamp_min(1).log() / 2,  # kurtosis
+                self.whitening_BMM.diagonal(dim1=1, dim2=2).log(),  # how well the other columns predict it
+            ],
+            2,
+        )
+        spread_BMP1 = (cells_BTMP.square().mean(1) + 1e-3).log().unsqueeze(3) / 3
+        shape = (*spread_BMP1.shape[:3], -1)
+        return torch.cat([kinds_P4.expand(shape), column_BM5.unsqueeze(2).expand(shape), spread_BMP1], 3)

@@ -1,0 +1,34 @@
+"""The small dense pieces that the tuner and the readout share."""
+
+import torch
+from torch import Tensor, nn
+
+from somtab.model.layers import Linear
+
+MASKED = 1e4
+"""Taken off a score to rule it out of a maximum or a softmax."""
+
+
+class Mlp(nn.Module):
+    """Two layers with GELU between them."""
+
+    def __init__(self, inputs: int, hidden: int, outputs: int, gain: float = 0.5) -> None:
+        super().__init__()
+        self.up = Linear(inputs, hidden, gain=0.6)
+        self.down = Linear(hidden, outputs, gain=gain)
+
+    def forward(self, x: Tensor) -> Tensor:
+        """Apply both layers to the last axis."""
+        return self.down(self.up(x, gelu=True))
+
+
+def side_by_side(*parts: Tensor) -> Tensor:
+    """Concatenate along the last axis, broadcasting the others."""
+    shape = torch.broadcast_shapes(*(part.shape[:-1] for part in parts))
+    return torch.cat([part.expand(*shape, -1) for part in parts], -1)
+
+
+def pool(x: Tensor, live: Tensor) -> Tensor:
+    """The mean and the maximum over the last axis but one, side by side, of the entries where `live` is 1."""
+    mean = (x * live).sum(-2) / live.sum(-2).clamp_min(1)
+    return torch.cat([mean, (x - MASKED * (1 - live)).amax(-2) * live.amax(-2)], -1)

@@ -1,0 +1,90 @@
+"""From the process's predictions to logits. One set of weights serves every class."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from somtab.model.kernel.layers import MASKED, Mlp, side_by_side
+from somtab.model.kernel.process import Labels
+from somtab.model.layers import Linear, Norm
+
+_VOTES = (1.0, 2.0, 3.0)
+"""Logarithms of how sharply each vote favours the nearest row, before any learning."""
+# Class sizes beyond this are rare in pretraining, and say nothing new.
+_LARGE_CLASS = 300
+
+
+class Readout(nn.Module):
+    """Weighs the evidence by how well it did on the context's own rows, each left out in turn."""
+
+    def __init__(self, width: int, row_width: int) -> None:
+        super().__init__()
+        hidden = 2 * width
+        self.sharpness = nn.Parameter(torch.tensor(_VOTES))
+        self.task = Linear(width + 10, hidden, gain=0.6)
+        self.evidence = Mlp(2 * len(_VOTES) + 11, hidden, hidden)
+        self.row_norm = Norm(row_width)
+        self.row = Linear(row_width, hidden, gain=0.1)
+        self.rivals = Linear(hidden, hidden, gain=0.6)
+        self.output = Mlp(hidden, hidden, 2, gain=0.03)
+
+    def track_record(self, left_out_BTC: Tensor, labels: Labels, task_BH: Tensor) -> tuple[Tensor, Tensor]:
+        """Summarise the leave-one-out predictions: six statistics a class, and a hidden vector a class."""
+        one_hot_BTC, rates_BC = labels.one_hot_BTC, labels.rates_B1C.squeeze(1)
+        own_BC, own_spread_BC = _mean_and_spread(left_out_BTC, one_hot_BTC)
+        other_BC, other_spread_BC = _mean_and_spread(left_out_BTC, 1 - one_hot_BTC)
+        size_BC = one_hot_BTC.sum(1).clamp(max=_LARGE_CLASS).log1p() / 2 - 1.5
+        rarity_BC = (rates_BC + 1e-3).log() / 2 + 1
+        classes_BC6 = torch.stack(
+            [2 * own_BC - 1, 3 * other_BC, 5 * own_spread_BC, 5 * other_spread_BC, rarity_BC, size_BC], 2
+        )
+
+        scores_BTC = _present_only(left_out_BTC, labels)
+        losses = [-((scale * scores_BTC).log_softmax(2) * one_hot_BTC).sum(2).mean(1) for scale in (4, 12)]
+        misses_B = 1 - ((50 * scores_BTC).softmax(2) * one_hot_BTC).sum(2).mean(1)
+        error_B = ((left_out_BTC - one_hot_BTC) / labels.spread_B11).square().sum(2).mean(1)
+        quality_B4 = (torch.stack([*losses, misses_B, error_B], 1) + 0.015).log() / 2 + 0.7
+        return classes_BC6, self.task(side_by_side(task_BH.unsqueeze(1), quality_B4.unsqueeze(1), classes_BC6))
+
+    def votes(self, distance_BQT: Tensor, reach_B11: Tensor, labels: Labels) -> Tensor:
+        """Return [B, Q, C, V]: the classes of near rows at a few sharpnesses, and how near the nearest is."""
+        nearest_BQ1 = distance_BQT.amin(2, keepdim=True)
+        further_BQT = (distance_BQT - nearest_BQ1) / (nearest_BQ1 + 0.05 * reach_B11)
+        votes = []
+        for sharpness in self.sharpness.exp():
+            mass_BQC = (-sharpness * further_BQT).clamp_min(-30).exp_() @ labels.one_hot_BTC
+            votes += [2 * mass_BQC / mass_BQC.sum(2, keepdim=True) - 1, (mass_BQC + 0.01).log() / 3]
+        return side_by_side(torch.stack(votes, 3), (nearest_BQ1 / reach_B11).log().unsqueeze(3) / 2 + 0.5)
+
+    def forward(
+        self, shares_BQC: Tensor, votes_BQCV: Tensor, record: tuple[Tensor, Tensor], labels: Labels, rows_BQD: Tensor
+    ) -> Tensor:
+        """Return logits [B, Q, C]. The reader's rows have a say in how far the evidence is trusted."""
+        classes_BC6, task_BCH = record
+        scores_BQC = _present_only(shares_BQC, labels)
+        best_BQ1, second_BQ1 = scores_BQC.topk(2, dim=2).values.clamp_min(-1).split(1, dim=2)
+        margin_BQC = shares_BQC - torch.where(shares_BQC >= best_BQ1, second_BQ1, best_BQ1)
+        log_share_BQC = _soft_log(shares_BQC)
+        own = (2 * shares_BQC - 1, 2 * margin_BQC, log_share_BQC / 2 + 1, _soft_log(1 - shares_BQC) / 2 + 1)
+
+        hidden_BQCH = self.evidence(side_by_side(torch.stack(own, 3), votes_BQCV, classes_BC6.unsqueeze(1)))
+        hidden_BQCH = hidden_BQCH + task_BCH.unsqueeze(1) + self.row(self.row_norm(rows_BQD)).unsqueeze(2)
+        leaders_BQH = (functional.gelu(hidden_BQCH) * (4 * scores_BQC).softmax(2).unsqueeze(3)).sum(2)
+        shift_BQC, stretch_BQC = self.output(hidden_BQCH + self.rivals(leaders_BQH).unsqueeze(2)).unbind(3)
+        return (log_share_BQC / 2 + 2 * shares_BQC) * (1 + stretch_BQC) + 2 * shift_BQC
+
+
+def _mean_and_spread(values_BTC: Tensor, chosen_BTC: Tensor) -> tuple[Tensor, Tensor]:
+    weights_BTC = chosen_BTC / chosen_BTC.sum(1, keepdim=True).clamp_min(1)
+    mean_BC = (values_BTC * weights_BTC).sum(1)
+    return mean_BC, ((values_BTC - mean_BC.unsqueeze(1)).square() * weights_BTC).sum(1).sqrt()
+
+
+def _present_only(scores_BNC: Tensor, labels: Labels) -> Tensor:
+    """Rule out the classes that only other tasks of the batch have."""
+    return scores_BNC - MASKED * (labels.rates_B1C == 0)
+
+
+def _soft_log(shares: Tensor) -> Tensor:
+    """A logarithm that flattens out below 0, where regression on labels can go."""
+    return (functional.softplus(shares, beta=20) + 0.003).log()
