@@ -45,6 +45,8 @@ class RunConfig(Section):
     """How many of the newest checkpoints are kept, besides each stage's last."""
     eval_every: NonNegativeInt = 5000
     """Steps between scores on the bundled real tables. 0 scores the final model only."""
+    evaluate: bool = True
+    """Whether models are scored on the bundled real tables at all."""
 
     @field_validator("name")
     @classmethod
@@ -72,6 +74,14 @@ class WorkersConfig(Section):
     """The most prior actors under `auto`."""
     queue_mb: PositiveFloat = 1024
     """The most task data that waits in the object store, in MB."""
+    queue_steps: PositiveInt = 32
+    """The most steps that prior actors work ahead."""
+    task_timeout: Duration = 300.0
+    """A prior actor that has not answered for this long is replaced, and its tasks are made elsewhere."""
+    wait: Duration = 1800.0
+    """How long to wait for the cluster to place a train worker or a prior actor, before giving up."""
+    restarts: NonNegativeInt = 3
+    """How often train workers are restarted in a row with no new checkpoint between, before giving up."""
 
     @model_validator(mode="after")
     def _bounds_are_ordered(self) -> Self:
@@ -89,3 +99,7 @@ class TrackingConfig(Section):
     """The MLflow experiment."""
     model_name: str = "somtab"
     """The name under which the final model is registered."""
+    register_model: bool = True
+    """Whether the final model is registered. It is written to the run's folder either way."""
+    wait: Duration = 60.0
+    """How long a run that has ended waits for an absent MLflow server."""

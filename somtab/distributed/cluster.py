@@ -98,8 +98,7 @@ def _joined(address: str, **options: Any) -> Iterator[None]:
             ray.init(address=address, log_to_driver=False, logging_level=logging.ERROR, **options)
     except (ConnectionError, ValueError, ray.exceptions.RayError) as error:
         raise SomtabError(
-            f"cannot join the Ray cluster at {address}: {error} Check RAY_ADDRESS, or unset it to "
-            "run on this machine."
+            f"cannot join the Ray cluster at {address}: {error} Check RAY_ADDRESS, or unset it to run on this machine."
         ) from error
     try:
         yield

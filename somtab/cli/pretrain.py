@@ -1,0 +1,119 @@
+"""`somtab pretrain`: train, evaluate and register a model."""
+
+from __future__ import annotations
+
+import contextlib
+import shlex
+import shutil
+import signal
+import sys
+import threading
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from somtab.cli.output import err, out, print_table
+from somtab.storage.secrets import redact
+
+if TYPE_CHECKING:
+    from somtab.distributed.events import RunResult
+
+app = typer.Typer()
+
+_INTERRUPTED = 130
+_WAYS_ON = {
+    "run.stop_after": "To go on, run the same command without run.stop_after, or with a later step.",
+    "run.time_limit": "The time limit was reached. To go on, run the same command again.",
+    "request": "To go on, run the same command again.",
+}
+
+
+@app.command()
+def pretrain(
+    arguments: Annotated[
+        list[str] | None,
+        typer.Argument(metavar="[RECIPE] [key=value ...]", help="A recipe's name or file, then any overrides."),
+    ] = None,
+) -> None:
+    """Train, evaluate and register a model. The same run.name again resumes.
+
+    It joins the Ray cluster that it runs on, or else starts a private one. Ctrl-C saves and stops.
+    """
+    with stop_on_signals() as stop:
+        from somtab.cli.training_display import TrainingDisplay
+        from somtab.config.load import recipe_from_arguments
+
+        recipe = recipe_from_arguments(arguments)
+
+        from somtab.distributed.pretrain import pretrain as run
+
+        with TrainingDisplay() as display:
+            result = run(recipe, on_event=display.show, stop=stop)
+    if result.finished:
+        _print_finish(result)
+    else:
+        saved = f"at step {result.step:,} of {result.total_steps:,}, with a checkpoint in {result.folder}"
+        out.print(f"Stopped {saved if result.step else 'before the first step'}.")
+        out.print(_WAYS_ON[str(result.stopped_by)])
+
+
+@contextlib.contextmanager
+def stop_on_signals() -> Iterator[threading.Event]:
+    """Turn SIGTERM and the first Ctrl-C into a request to stop. A second Ctrl-C leaves at once."""
+    stop = threading.Event()
+
+    def handle(number: int, _frame: Any) -> None:
+        if stop.is_set() and number == signal.SIGINT:
+            raise KeyboardInterrupt
+        if not stop.is_set():
+            stop.set()
+            hint = " Ctrl-C again leaves without one." if number == signal.SIGINT else ""
+            # From a thread, since the interrupted code may be in the middle of printing.
+            threading.Thread(target=err.print, args=(f"Stopping with a checkpoint.{hint}",)).start()
+
+    before = {number: signal.signal(number, handle) for number in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        yield stop
+    except KeyboardInterrupt:
+        err.print("Interrupted. The same command resumes from the last checkpoint.")
+        raise typer.Exit(_INTERRUPTED) from None
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+
+
+def _print_finish(result: RunResult) -> None:
+    if result.scores:
+        _print_scores(result)
+    out.print(f"Model:       {result.model}")
+    if result.address:
+        out.print(f"Registered:  {result.address}")
+    uri = redact(result.tracking_uri)
+    if uri.startswith(("http://", "https://")):
+        out.print(f"MLflow:      {uri} (run {result.run_id})")
+    else:
+        out.print(f"Open MLflow: {_mlflow_command()} ui --backend-store-uri {shlex.quote(uri)}")
+
+
+def _print_scores(result: RunResult) -> None:
+    from somtab.evaluation.bundled import score_forest
+    from somtab.evaluation.metrics import mean_scores
+
+    ours, forest = result.scores, score_forest()
+    pairs = {table: (ours[table], forest[table]) for table in ours}
+    pairs["mean"] = mean_scores(ours.values()), mean_scores(forest.values())
+    rows = [
+        [table, *(f"{value:.3f}" for value in (model.accuracy, trees.accuracy, model.log_loss, trees.log_loss))]
+        for table, (model, trees) in pairs.items()
+    ]
+    out.print()
+    print_table(["table", "SOMTab accuracy", "random forest accuracy", "SOMTab log-loss", "forest log-loss"], rows)
+    out.print()
+
+
+def _mlflow_command() -> str:
+    """`make pretrain` runs in a virtual environment that the user's shell has not activated."""
+    beside = Path(sys.executable).with_name("mlflow")
+    return shlex.quote(str(beside)) if beside.exists() and shutil.which("mlflow") != str(beside) else "mlflow"

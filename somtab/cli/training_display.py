@@ -1,0 +1,64 @@
+"""A run's progress: one bar on a terminal, and a plain line now and then in a log."""
+
+import time
+from typing import Self
+
+from rich.progress import BarColumn, TextColumn
+from rich.progress import Progress as Bar
+from rich.table import Column
+
+from somtab.cli.output import err
+from somtab.distributed.events import Event, Progress, Snapshot, Started
+from somtab.distributed.pace import Pace, format_duration
+from somtab.evaluation.metrics import mean_scores
+
+_SECONDS_BETWEEN_LINES = 10
+
+
+class TrainingDisplay:
+    """A context manager whose `show` takes the events of `pretrain`."""
+
+    def __init__(self) -> None:
+        text = TextColumn("{task.description}", markup=False, table_column=Column(no_wrap=True, overflow="crop"))
+        self._bar = Bar(BarColumn(None), text, console=err, transient=True, redirect_stdout=False, refresh_per_second=4)
+        self._task = self._bar.add_task("starting", total=None)
+        self._pace = Pace()
+        self._total = 0
+        self._printed = -float("inf")
+
+    def __enter__(self) -> Self:
+        if err.is_terminal:
+            self._bar.start()
+        return self
+
+    def __exit__(self, *_exception: object) -> None:
+        if err.is_terminal:
+            self._bar.stop()
+
+    def show(self, event: Event) -> None:
+        """Draw one event."""
+        match event:
+            case Started():
+                self._total = event.total_steps
+                self._bar.update(self._task, total=event.total_steps, completed=event.step)
+            case Progress(step, metrics):
+                self._pace.add(metrics)
+                self._show_step(step, int(metrics["stage"]))
+            case Snapshot(step, _, scores) if scores and step < self._total:
+                mean = mean_scores(scores.values())
+                err.print(f"step {step:,}: accuracy {mean.accuracy:.3f}, log-loss {mean.log_loss:.3f} on real tables")
+
+    def _show_step(self, step: int, stage: int) -> None:
+        pace = self._pace
+        head = (
+            f"stage {stage} {step:,}/{self._total:,}  loss {pace.loss:.3f}  {pace.rate('tasks_per_second'):.1f} tasks/s"
+        )
+        costs = f"wait {pace.rate('data_wait_share'):.0%}  peak {pace.rate('peak_flops_share'):.0%}"
+        left = f"{format_duration(pace.seconds_left(self._total))} left" if step < self._total else "finishing"
+        line = f"{head}  {costs}  {left}"
+        if err.is_terminal:
+            # A narrow terminal keeps the bar and the time left, and loses the shares.
+            self._bar.update(self._task, completed=step, description=line if err.width >= 100 else f"{head}  {left}")
+        elif time.monotonic() - self._printed >= _SECONDS_BETWEEN_LINES or step == self._total:
+            self._printed = time.monotonic()
+            err.print(line)
