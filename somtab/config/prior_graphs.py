@@ -3,7 +3,7 @@
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
 
 from somtab.config.base import CountRange, Mixture, PositiveRange, Probability, Range, Section
-from somtab.config.prior_values import ProbabilityRange
+from somtab.config.prior_values import NodeRange, ProbabilityRange
 
 
 class GraphFamilies(Mixture):
@@ -46,7 +46,7 @@ class BaseSparsity(Section):
 class GraphConfig(Section):
     """Degree-corrected graph sampling."""
 
-    nodes: CountRange = (2, 32)
+    nodes: NodeRange = (2, 32)
     """Latent nodes (log-uniform). The Cauchy prior uses it too."""
     base_sparsity: BaseSparsity = BaseSparsity()
     """Range of the base edge logit, by family."""

@@ -10,7 +10,10 @@ _AboveOne = Annotated[float, Field(gt=1)]
 _Several = Annotated[int, Field(ge=2)]
 # A leaf's index has to fit in a byte.
 _Depth = Annotated[int, Field(ge=1, le=8)]
+# Ancestors are computed by recursion, which Python limits.
+_Nodes = Annotated[int, Field(ge=1, le=256)]
 
+NodeRange = Annotated[tuple[_Nodes, _Nodes], AfterValidator(ordered)]
 AboveOneRange = Annotated[tuple[_AboveOne, _AboveOne], AfterValidator(ordered)]
 ProbabilityRange = Annotated[tuple[Probability, Probability], AfterValidator(ordered)]
 SeveralRange = Annotated[tuple[_Several, _Several], AfterValidator(ordered)]

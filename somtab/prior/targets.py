@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from somtab.config.prior import PriorConfig
 from somtab.prior.arrays import Floats, count_exceeded
 from somtab.prior.draws import Draws
 
@@ -11,6 +12,12 @@ def class_count(draws: Draws) -> int:
     """Two, or else uniform from 2 to `max_classes`: at the paper's settings 5/9 binary and 1/18 for each other."""
     config = draws.config
     return 2 if draws.chance(config.target.binary_rate) else draws.integer((2, config.max_classes))
+
+
+def class_count_shares(config: PriorConfig) -> dict[int, float]:
+    """The distribution of `class_count`."""
+    each = (1 - config.target.binary_rate) / (config.max_classes - 1)
+    return {count: each + config.target.binary_rate * (count == 2) for count in range(2, config.max_classes + 1)}
 
 
 def discretise(draws: Draws, signal: Floats, classes: int, thresholds: str) -> NDArray[np.int64]:

@@ -11,7 +11,13 @@ ONE_CLASS = "one_class"
 SPLIT = "split"
 CONSTANT_FEATURES = "constant_features"
 UNCORRELATED = "uncorrelated"
-REASONS = (NON_FINITE, ONE_CLASS, SPLIT, CONSTANT_FEATURES, UNCORRELATED)
+REASONS = {
+    NON_FINITE: "a feature or the target overflowed",
+    ONE_CLASS: "every row fell into one class",
+    SPLIT: "no row order put every class in both the context and the queries",
+    CONSTANT_FEATURES: "too few features vary",
+    UNCORRELATED: "no feature is correlated with the target",
+}
 
 
 class Rejected(Exception):
