@@ -4,7 +4,7 @@ import logging
 import time
 import warnings
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -61,6 +61,7 @@ def predict_files(
     with _signs_of_life("reading"):
         train, test = read_pair(train_path, test_path, target, options)
     _report_files(train, test)
+    _shield_categories(train, test)
     with _warnings_to_log():
         context, codes, classes = _context(train)
         folder = resolve_model(choice.address, choice.tracking_uri)
@@ -86,7 +87,7 @@ def predict_files(
 
 
 def _context(train: LabelledTable) -> tuple[pd.DataFrame, pd.Series, list[str]]:
-    """The labelled rows, their class numbers, and the classes: in numeric order if they are numbers."""
+    """The labelled rows, their class numbers, and the classes."""
     assert train.labels is not None
     name, labelled = train.labels.name, train.labels.notna().to_numpy()
     if not labelled.any():
@@ -95,21 +96,38 @@ def _context(train: LabelledTable) -> tuple[pd.DataFrame, pd.Series, list[str]]:
     if not labelled.all():
         logger.warning("%s: no label, so left out of the context.", train.source.at(train.lines[~labelled]))
     labels = train.labels[labelled]
-    classes = sorted(labels.unique())
-    numbers = read_numbers(text_array(classes)).values(0)
-    if not np.isnan(numbers).any():
-        classes = [classes[index] for index in np.argsort(numbers, kind="stable")]
-        if len(classes) > _MOST_FRACTIONAL_CLASSES and (numbers != np.round(numbers)).any() and not train.exact_labels:
-            raise InputError(
-                f"the target {name!r} is continuous ({quoted(classes, 3)}), and this is a classifier. "
-                f"Bin it, choose another --target, or use --categorical {name!r} if these are classes."
-            )
+    classes, numbers = _in_order(labels.unique())
+    fractions = numbers is not None and (numbers != np.round(numbers)).any()
+    if fractions and len(classes) > _MOST_FRACTIONAL_CLASSES and name not in train.categorical:
+        raise InputError(
+            f"the target {name!r} is continuous ({quoted(classes, 3)}), and this is a classifier. "
+            f"Bin it, choose another --target, or use --categorical {name!r} if these are classes."
+        )
     counts = labels.value_counts()
     shown = ", ".join(f"{quoted([label])} {counts[label]:,}" for label in classes[:12])
     more = ", ..." if len(classes) > 12 else ""
     logger.info("target %r: %s (%s%s)", name, _count(len(classes), "class", "es"), shown, more)
     codes = pd.Series(pd.Index(classes).get_indexer(labels), name=name)
     return train.features[labelled], codes, classes
+
+
+def _in_order(words: Iterable[str]) -> tuple[list[str], np.ndarray | None]:
+    """The words sorted, by value if all are numbers, and in that case their values too."""
+    ordered = sorted(words)
+    numbers = read_numbers(text_array(ordered)).values(0)
+    if np.isnan(numbers).any():
+        return ordered, None
+    return [ordered[index] for index in np.argsort(numbers, kind="stable")], np.sort(numbers)
+
+
+def _shield_categories(train: LabelledTable, test: LabelledTable) -> None:
+    """Rename what the user called categories, since the classifier takes `01` and `1` for one number."""
+    for name in train.categorical.intersection(train.features.columns):
+        known, _ = _in_order(train.features[name].cat.categories)
+        names = {word: f"category {rank:09d}" for rank, word in enumerate(known)}
+        for frame in (train.features, test.features):
+            words = frame[name].cat.categories
+            frame[name] = frame[name].cat.rename_categories([names.get(word, f"new {word}") for word in words])
 
 
 def _report_files(train: LabelledTable, test: LabelledTable) -> None:
@@ -123,7 +141,7 @@ def _report_files(train: LabelledTable, test: LabelledTable) -> None:
         logger.warning("%s has no data rows, so the output is only a header.", test.source.name)
 
 
-def _report_kinds(kinds: Mapping[object, str]) -> None:
+def _report_kinds(kinds: Mapping[str | int, str]) -> None:
     names = defaultdict(list)
     for name, kind in kinds.items():
         names[kind].append(str(name))

@@ -37,8 +37,8 @@ class LabelledTable:
     lines: np.ndarray
     """Where each row stands in the file."""
     source: Source
-    exact_labels: bool = False
-    """Whether the file or the user has said that the labels are categories."""
+    categorical: frozenset[str]
+    """The columns named as categories, and the target if its file declares it one."""
 
 
 def read_table(path: str | Path, options: ReadOptions = _DEFAULTS, *, target: str | None = None) -> pd.DataFrame:
@@ -78,10 +78,10 @@ def read_pair(
     frames = _frames([[c, pairs[c.name]] for c in used if c.name in pairs], [train, test], exact, options)
     parts = [label, pairs[label.name]] if label.name in pairs else [label]
     labels = [some.rename(label.name) for some in read_labels(parts, options.na, label.name in exact)]
-    exact_labels = label.name in exact or label.declared == "category"
+    categorical = frozenset(exact | {label.name} if label.declared == "category" else exact)
     return (
-        LabelledTable(frames[0], labels[0], train.lines, train.source, exact_labels),
-        LabelledTable(frames[1], labels[1] if len(labels) > 1 else None, test.lines, test.source, exact_labels),
+        LabelledTable(frames[0], labels[0], train.lines, train.source, categorical),
+        LabelledTable(frames[1], labels[1] if len(labels) > 1 else None, test.lines, test.source, categorical),
     )
 
 

@@ -93,6 +93,14 @@ def test_labels_come_back_as_written_and_unlabelled_rows_are_left_out(table, pre
     assert "lines 6, 11, 16, 21, 26 and 5 more: no label" in run.err
 
 
+def test_categorical_settles_a_word_among_numbers(table, predict):
+    codes = table.assign(code=["01", "1", "20"] * 19 + ["01", "1", "none of these"])
+    codes[:50].to_csv("train.csv", index=False)
+    codes[50:].to_csv("test.csv", index=False)
+    assert "--categorical 'code'" in predict(status=1).err
+    assert "categorical: 'city', 'code'" in predict("train.csv", "test.csv", "--categorical", "code").err
+
+
 def test_no_query_rows_give_only_the_header(table, predict):
     table[:0].to_csv("test.csv", index=False)
     assert predict().out == "prediction,-1,2,10\n"

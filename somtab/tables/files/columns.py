@@ -36,7 +36,7 @@ def name_columns(table: RawTable) -> set[str]:
 
 
 def _is_index(column: Column) -> bool:
-    return len(column.text.unique()) == len(column.text) and matches(column.text, r"\d+").all()
+    return len(column.text.unique()) == len(column.text) and bool(matches(column.text, r"\d+").all())
 
 
 def find_column(table: RawTable, wanted: str, option: str) -> Column:

@@ -139,7 +139,7 @@ def _holds_values(feature: Feature, present: list[np.ndarray], lead: int) -> boo
             if readings.valid.sum() > strays.sum() and len(words) > _FEW_WORDS:
                 part.source.warnings.append(
                     f"{part.cite(np.argmax(strays))} is not a {feature.kind}, like "
-                    f"{strays.sum() - 1:,} other cells, so the column is read as categories."
+                    f"{strays.sum() - 1:,} other cells, so the column is left as text."
                 )
             return False
         if lead > 0:

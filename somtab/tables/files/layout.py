@@ -92,7 +92,7 @@ def _without_repeated_headers(grid: Grid, rows: np.ndarray, top: int) -> np.ndar
         return rows  # names that are numbers can be data as well
     skipped = np.zeros(len(rows), dtype=bool)
     skipped[again] = True
-    for index in again:
+    for index in again.tolist():
         while index > 0 and _is_remark(grid, rows, index - 1, len(names), heading=True):
             index -= 1
             skipped[index] = True

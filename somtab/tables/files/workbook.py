@@ -1,7 +1,7 @@
 """A spreadsheet to a grid of cells."""
 
 import io
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from datetime import timedelta
 
 import numpy as np
@@ -51,7 +51,7 @@ def _candidates(book: CalamineWorkbook, source: Source, sheet: str | None) -> li
     )
 
 
-def _choose(sheets: dict[str, Rows], source: Source, expected: Sequence[str]) -> str:
+def _choose(sheets: Mapping[str, Rows], source: Source, expected: Sequence[str]) -> str:
     keys = {name_key(name) for name in expected}
 
     def merit(rows: Rows) -> tuple[bool, bool, bool]:
