@@ -1,6 +1,4 @@
-"""A real S3 server (moto) on loopback, for any test.
-
-    from tests.storage.s3 import s3, s3_server  # noqa: F401
+"""A real S3 server (moto) on loopback, for any test. conftest.py loads it as a plugin.
 
     def test_something(s3):
         folder = open_folder(s3.uri)  # a new, empty bucket; boto3 already points at the server

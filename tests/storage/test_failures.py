@@ -9,7 +9,6 @@ import pytest
 from somtab.errors import InputError
 from somtab.storage.atomic import atomic_write
 from somtab.storage.folder import StorageError, open_folder
-from tests.storage.s3 import s3, s3_server  # noqa: F401
 
 
 def fill_disk(monkeypatch, writes):

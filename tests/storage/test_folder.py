@@ -8,7 +8,6 @@ import pytest
 
 from somtab.errors import InputError
 from somtab.storage.folder import open_folder
-from tests.storage.s3 import s3, s3_server  # noqa: F401
 
 
 @pytest.fixture(params=["disk", pytest.param("s3", marks=pytest.mark.cluster)])

@@ -1,0 +1,43 @@
+# The image of every Ray node. From the repository's root:
+#   docker build -f cluster/Dockerfile -t REGISTRY/somtab .
+# `--target dependencies` leaves somtab itself out, for jobs that bring it with --working-dir.
+
+# The major version must be that of the CUDA which torch's wheel was built with.
+ARG CUDA=13.0.2
+
+FROM nvidia/cuda:${CUDA}-devel-ubuntu24.04 AS build
+RUN apt-get update \
+    && apt-get install -y --no-install-recommends python3-dev python3-venv \
+    && rm -rf /var/lib/apt/lists/* \
+    && python3 -m venv /opt/venv
+ENV PATH=/opt/venv/bin:$PATH PIP_NO_CACHE_DIR=1
+WORKDIR /build
+COPY pyproject.toml constraints.txt ./
+RUN python -c "import tomllib; p = tomllib.load(open('pyproject.toml', 'rb'))['project']; \
+print(*p['dependencies'], sep='\n', file=open('base.txt', 'w')); \
+print(*p['optional-dependencies']['gpu'], sep='\n', file=open('gpu.txt', 'w'))" \
+    && pip install -c constraints.txt -r base.txt ninja packaging setuptools wheel
+# mamba-ssm and causal-conv1d compile against the torch above, so they are built without isolation.
+ARG MAX_JOBS=4
+RUN pip install --no-build-isolation -c constraints.txt -r gpu.txt
+
+FROM nvidia/cuda:${CUDA}-base-ubuntu24.04 AS dependencies
+# Triton compiles its launchers with gcc. KubeRay's probes use wget, and the VM launcher ssh and rsync.
+RUN apt-get update \
+    && apt-get install -y --no-install-recommends \
+        ca-certificates gcc libc6-dev openssh-client python3-dev rsync wget \
+    && rm -rf /var/lib/apt/lists/*
+COPY --from=build /opt/venv /opt/venv
+ENV PATH=/opt/venv/bin:$PATH RAY_USAGE_STATS_ENABLED=0 MLFLOW_DISABLE_TELEMETRY=true
+# A job that is submitted without --working-dir runs here.
+WORKDIR /opt/somtab
+USER 1000
+
+FROM dependencies AS somtab
+USER 0
+COPY pyproject.toml README.md LICENSE ./
+COPY configs configs
+COPY ray_jobs ray_jobs
+COPY somtab somtab
+RUN pip install --no-cache-dir --no-deps .
+USER 1000

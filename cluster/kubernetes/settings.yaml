@@ -1,0 +1,17 @@
+# What every Ray node and the MLflow server are told. Replace BUCKET.
+# The credentials are two Secrets that you create:
+#   kubectl create secret generic somtab-s3 --from-env-file=FILE         AWS_ACCESS_KEY_ID, AWS_SECRET_ACCESS_KEY
+#   kubectl create secret generic somtab-postgres --from-env-file=FILE   password
+# Leave out the first where pods get S3 access from their identity.
+apiVersion: v1
+kind: ConfigMap
+metadata:
+  name: somtab
+data:
+  SOMTAB_RECIPE: paper
+  SOMTAB_STORAGE: s3://BUCKET/runs
+  MLFLOW_TRACKING_URI: http://mlflow:5000
+  MLFLOW_ARTIFACTS_DESTINATION: s3://BUCKET/mlflow
+  AWS_DEFAULT_REGION: us-east-1
+  # For a service other than AWS:
+  # AWS_ENDPOINT_URL: https://s3.example.com
