@@ -93,9 +93,11 @@ def test_artifacts_in_a_bucket(store, s3):
     with pytest.raises(InputError, match="no somtab model at s3://"):
         resolve_model(f"runs:/{run}")
     address = register_model(store.uri, run, store.folders[2], "remote")
-    with s3.failing(status=403, code="AccessDenied"), pytest.raises(SomtabError, match="AccessDenied"):
-        resolve_model(address)
     assert content(resolve_model(address)) == content(store.folders[2])
+    lost = store.client.create_run(store.client.create_experiment("in no bucket", f"{s3.uri}-gone")).info.run_id
+    with pytest.raises(SomtabError, match="bucket does not exist"):
+        register_model(store.uri, lost, store.folders[2], "remote")
+    assert content(resolve_model("models:/remote/latest")) == content(store.folders[2])
 
 
 def test_list_shows_the_facts_and_sorts_best_first(store, models):
