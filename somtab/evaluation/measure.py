@@ -11,7 +11,7 @@ import platform
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -39,7 +39,9 @@ class Measurement:
 
 
 @dataclass
-class _Usage:
+class Usage:
+    """What a block of code took. It is filled in when the block ends."""
+
     seconds: float = 0.0
     peak_bytes: int = 0
 
@@ -48,7 +50,7 @@ def measure(method: Method, dataset: Dataset, runtime: Runtime) -> Measurement:
     """Run a method in this process."""
     encoded = method.encode(dataset) if method.encode else dataset
     estimator = method.build(runtime, method.weights)
-    with _on_cpu() if runtime.device == "cpu" else _on_gpu(runtime.device) as usage:
+    with usage_on(runtime.device) as usage:
         probabilities = fit_and_predict(estimator, encoded)
     scores = score(dataset.y_query, probabilities)
     return Measurement(scores, roc_auc(dataset.y_query, probabilities), usage.seconds, usage.peak_bytes / 1e6)
@@ -61,11 +63,16 @@ def warm_up(method: Method, runtime: Runtime) -> None:
     measure(method, make_dataset("warm-up", X, X["a"] > 0, rows[:32], rows[32:]), runtime)
 
 
+def usage_on(device: str) -> AbstractContextManager[Usage]:
+    """Measure the time and the peak memory of a block that computes on `cpu` or on a CUDA device."""
+    return _on_cpu() if device == "cpu" else _on_gpu(device)
+
+
 @contextmanager
-def _on_cpu() -> Iterator[_Usage]:
+def _on_cpu() -> Iterator[Usage]:
     """Measure the time, and how far resident memory rises above its level at the start."""
     _release_free_memory()
-    usage, level = _Usage(), psutil.Process().memory_info().rss
+    usage, level = Usage(), psutil.Process().memory_info().rss
     with _kernel_peak(usage) if os.access(_CLEAR_REFS, os.W_OK) else _sampled_peak(usage):
         started = time.perf_counter()
         yield usage
@@ -74,7 +81,7 @@ def _on_cpu() -> Iterator[_Usage]:
 
 
 @contextmanager
-def _kernel_peak(usage: _Usage) -> Iterator[None]:
+def _kernel_peak(usage: Usage) -> Iterator[None]:
     """Linux keeps a high-water mark of resident memory, which writing 5 to clear_refs resets."""
     _CLEAR_REFS.write_text("5")
     yield
@@ -83,7 +90,7 @@ def _kernel_peak(usage: _Usage) -> Iterator[None]:
 
 
 @contextmanager
-def _sampled_peak(usage: _Usage) -> Iterator[None]:
+def _sampled_peak(usage: Usage) -> Iterator[None]:
     """Elsewhere a thread looks now and then, which can miss a brief peak."""
     process, done = psutil.Process(), threading.Event()
 
@@ -103,11 +110,11 @@ def _sampled_peak(usage: _Usage) -> Iterator[None]:
 
 
 @contextmanager
-def _on_gpu(device: str) -> Iterator[_Usage]:
+def _on_gpu(device: str) -> Iterator[Usage]:
     """Measure the time and the most CUDA memory allocated."""
     import torch
 
-    usage = _Usage()
+    usage = Usage()
     gc.collect()
     torch.cuda.synchronize(device)
     torch.cuda.reset_peak_memory_stats(device)

@@ -1,0 +1,1 @@
+from tests.distributed.shared import ray_cluster  # noqa: F401

@@ -1,0 +1,141 @@
+import json
+import shutil
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import pytest
+
+from somtab.errors import InputError
+from somtab.evaluation.datasets import Source
+from somtab.evaluation.device import choose_device
+from somtab.evaluation.harness import Evaluation, Options
+from somtab.evaluation.measure import Measurement
+from somtab.evaluation.metrics import Scores
+from somtab.evaluation.results import Results
+from somtab.evaluation.sources import find_sources
+from somtab.evaluation.worker import Failure
+from somtab.storage.folder import open_folder
+from tests.evaluation.helpers import base_rates, dataset, read_results, table, write_tables
+
+FIXTURE = Path(__file__).parents[1] / "fixtures" / "results-v1"
+SOURCES = [Source(name, partial(dataset, name, seed=seed)) for seed, name in enumerate("ab")]
+MEASURED = Measurement(Scores(0.5, 0.5, 1.0), None, 2.0, 3.0)
+
+
+def run(out, sources=SOURCES, methods=None, outcome=lambda job: MEASURED, **options):
+    """Return the rows, and which (data set, method) pairs were really run."""
+    ran = []
+
+    def executor(jobs):
+        for job in jobs:
+            ran.append((job.dataset.name, job.method.name))
+            yield job, outcome(job)
+
+    evaluation = Evaluation(sources, methods or [base_rates("m")], Results(open_folder(out)), Options(**options))
+    return evaluation.run(executor), ran
+
+
+def test_a_rerun_measures_only_what_is_new(tmp_path):
+    first, _ = run(tmp_path)
+    assert run(tmp_path) == (first, [])
+    rows, ran = run(tmp_path, methods=[base_rates("m"), base_rates("new", version="2")])
+    assert ran == [("a", "new"), ("b", "new")]
+    assert [line["method"] for line in read_results(tmp_path)] == [row.method for row in rows] == ["m", "new"] * 2
+
+
+def test_rows_are_saved_as_they_come(tmp_path):
+    def interrupted(job):
+        if job.dataset.name == "b":
+            raise KeyboardInterrupt
+        return MEASURED
+
+    with pytest.raises(KeyboardInterrupt):
+        run(tmp_path, outcome=interrupted)
+    assert [line["dataset"] for line in read_results(tmp_path)] == ["a"]
+    assert run(tmp_path)[1] == [("b", "m")]
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"methods": [base_rates("m", version="2")]},
+        {"methods": [base_rates("m", identity={"n_estimators": 1})]},
+        {"methods": [base_rates("m", uses_gpu=True)], "device": "cuda"},
+        {"sources": [Source(name, partial(dataset, name, seed=9)) for name in "ab"]},
+        {"max_context": 20},
+        {"max_queries": 20},
+        {"seed": 1},
+        {"threads": 2},
+        {"time_limit": 1.0},
+    ],
+)
+def test_stale_rows_are_neither_reused_nor_lost(tmp_path, change):
+    first, _ = run(tmp_path)
+    rows, ran = run(tmp_path, **change)
+    assert len(rows) == len(ran) == len(read_results(tmp_path)) == 2
+    assert run(tmp_path) == (first, [])
+
+
+@pytest.mark.parametrize("change", [{"max_context": 10_000}, {"device": "cuda"}, {"methods": [base_rates("renamed")]}])
+def test_a_change_that_cannot_matter_measures_nothing(tmp_path, change):
+    run(tmp_path)
+    rows, ran = run(tmp_path, **change)
+    assert ran == [] and rows[0].method == change.get("methods", [base_rates("m")])[0].name
+
+
+def test_a_failure_is_a_row_and_is_tried_again(tmp_path):
+    run(tmp_path, outcome=lambda job: Failure("out of memory") if job.dataset.name == "a" else MEASURED)
+    line = read_results(tmp_path)[0]
+    assert (line["status"], line["error"], line["accuracy"]) == ("failed", "out of memory", "")
+    assert run(tmp_path)[1] == [("a", "m")]
+
+
+def test_unreadable_and_regression_data_sets_are_rows(tmp_path):
+    data = write_tables(tmp_path / "data", "good")
+    (data / "broken.parquet").write_bytes(b"PAR1")
+    table().assign(target=0.5).to_parquet(data / "prices.parquet")
+    rows, _ = run(tmp_path / "out", find_sources(data))
+    assert [(row.dataset, row.status) for row in rows] == [("broken", "failed"), ("good", "ok"), ("prices", "skipped")]
+    assert "broken.parquet" in rows[0].error and "regression" in rows[2].error
+
+
+def test_a_damaged_row_is_measured_again(tmp_path, caplog):
+    run(tmp_path)
+    next((tmp_path / "rows").iterdir()).write_text('{"format_version": 1, "data')
+    assert len(run(tmp_path)[1]) == 1
+    assert "damaged" in caplog.text
+
+
+def test_results_of_version_1_still_open():
+    (row,) = Results(open_folder(FIXTURE)).stored.values()
+    assert (row.dataset, row.method, row.status, row.context_rows) == ("iris", "random-forest", "ok", 100)
+    assert float(read_results(FIXTURE)[0]["log_loss"]) == row.log_loss
+
+
+def test_results_of_a_newer_version_are_refused(tmp_path):
+    out = shutil.copytree(FIXTURE, tmp_path / "out")
+    (out / "rows" / "next.json").write_text(json.dumps({"format_version": 2}))
+    with pytest.raises(InputError, match=r"format version 2.*Upgrade"):
+        run(out)
+
+
+def test_somebody_elses_results_are_not_overwritten(tmp_path):
+    (tmp_path / "results.csv").write_text("my,own\n1,2\n")
+    with pytest.raises(InputError, match="not written by somtab"):
+        run(tmp_path)
+    assert (tmp_path / "results.csv").read_text() == "my,own\n1,2\n"
+
+
+def test_two_methods_of_one_name_are_refused(tmp_path):
+    with pytest.raises(InputError, match="two methods are named 'm'"):
+        run(tmp_path, methods=[base_rates("m"), base_rates("m", version="2")])
+
+
+def test_the_device_is_chosen_for_neural_methods_only():
+    trees = base_rates()
+    network = replace(trees, uses_gpu=True)
+    assert choose_device("auto", [trees, network], lambda: True) == "cuda"
+    assert choose_device("auto", [trees], lambda: True) == choose_device("auto", [network], lambda: False) == "cpu"
+    with pytest.raises(InputError, match="needs a GPU"):
+        choose_device("cuda", [network], lambda: False)
