@@ -72,6 +72,8 @@ def evaluate(
     from somtab.storage.folder import open_folder
     from somtab.tables.read import ReadOptions
 
+    if Path(out).resolve() == Path(data).resolve():
+        raise InputError("--out is the folder of the data, where results would be taken for tables. Choose another.")
     methods = _methods(model, baselines, weights, n_estimators=n_estimators, precision=precision.value)
     lists = (tuple(values or ()) for values in (sheet, na, drop, categorical))
     reading = ReadOptions(encoding, delimiter, decimal, header, date_order, *lists)
@@ -79,7 +81,7 @@ def evaluate(
     with contextlib.ExitStack() as stack:
         executor: Executor = run_here
         has_gpu, place = gpu_here, "this machine"
-        if os.environ.get("RAY_ADDRESS"):
+        if os.environ.get("RAY_ADDRESS", "") not in ("", "local"):
             from somtab.distributed.cluster import connect, lasting
             from somtab.distributed.evaluate import cluster_has_gpu, run_on_ray
 
@@ -91,8 +93,12 @@ def evaluate(
         evaluation = Evaluation(sources, methods, results, options)
         total = len(sources) * len(methods)
         output.err.print(f"Evaluating {', '.join(method.name for method in methods)} on {place}.")
-        with output.progress("Evaluating", total) as advance:
-            rows = evaluation.run(executor, advance)
+        try:
+            with output.progress("Evaluating", total) as advance:
+                rows = evaluation.run(executor, advance)
+        except KeyboardInterrupt:
+            output.err.print(f"Stopped. Finished rows are saved in {results.folder}; the same command resumes.")
+            raise
 
     if evaluation.reused:
         output.err.print(f"Resumed: {evaluation.reused:,} of {total:,} rows were already measured.")

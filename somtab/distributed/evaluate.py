@@ -4,6 +4,7 @@ The driver reads the data and the weights and sends them through the object stor
 no shared disk and no credentials.
 """
 
+import contextlib
 import functools
 import logging
 import shutil
@@ -90,16 +91,24 @@ def _pack(path: Path | None) -> dict[str, bytes]:
 @ray.remote(max_retries=_RETRIES)
 def _run(job: Job, files: dict[str, bytes] | None) -> Outcome:
     if files is None or job.method.weights is None:
-        return _workers().run(job)
+        return _measure(job)
     folder = _scratch()
     folder.mkdir(mode=0o700)
     try:
         for name, data in files.items():
             (folder / name).parent.mkdir(exist_ok=True)
             (folder / name).write_bytes(data)
-        return _workers().run(replace(job, method=replace(job.method, weights=folder / job.method.weights.name)))
+        return _measure(replace(job, method=replace(job.method, weights=folder / job.method.weights.name)))
     finally:
         shutil.rmtree(folder)
+
+
+def _measure(job: Job) -> Outcome:
+    if job.runtime.device == "cpu":
+        return _workers().run(job)
+    # A process that outlived its task would hold on to a GPU that Ray has given to another.
+    with contextlib.closing(Workers()) as workers:
+        return workers.run(job)
 
 
 @functools.cache

@@ -4,6 +4,7 @@ Weights are looked for on this machine and never downloaded.
 """
 
 import importlib
+import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from importlib import metadata
@@ -13,7 +14,9 @@ from typing import Any
 from somtab.errors import InputError
 from somtab.evaluation.datasets import Dataset
 from somtab.evaluation.encoding import as_categories, as_complete, as_numbers
+from somtab.evaluation.measure import warm_up
 from somtab.evaluation.methods import Method, Runtime, file_digest
+from somtab.evaluation.worker import describe
 
 
 def _random_forest(runtime: Runtime, _: Path | None) -> Any:
@@ -68,6 +71,7 @@ def _tabpfn(runtime: Runtime, weights: Path | None) -> Any:
 
 
 def _tabpfn_v2(**settings: Any) -> Any:
+    os.environ.setdefault("TABPFN_DISABLE_TELEMETRY", "1")
     from tabpfn import TabPFNClassifier
     from tabpfn.constants import ModelVersion
 
@@ -141,7 +145,14 @@ def _method(name: str, weights: Path | None) -> Method:
         )
     if not weights.is_file():
         raise InputError(f"{name} has no weights: there is no file {weights}.")
-    return replace(method, weights=weights.absolute(), version=f"{version}, weights {file_digest(weights)[:12]}")
+    method = replace(method, weights=weights.absolute())
+    try:
+        warm_up(method, Runtime())
+    except Exception as error:  # Whatever the package makes of a file that is not one of its checkpoints.
+        raise InputError(
+            f"{name} cannot run with the weights in {weights} ({describe(error).reason}). Fetch them again."
+        ) from error
+    return replace(method, version=f"{version}, weights {file_digest(weights)[:12]}")
 
 
 def _installed_version(name: str, baseline: _Baseline) -> str:

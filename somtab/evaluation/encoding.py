@@ -4,11 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from pandas.api.types import is_datetime64_any_dtype, is_numeric_dtype
+from pandas.api.types import infer_dtype
 
 from somtab.evaluation.datasets import Dataset
 
-_EPOCH = pd.Timestamp(0, tz="UTC")
+_EPOCH = pd.Timestamp("1970-01-01", tz="UTC").as_unit("s")
+# What `infer_dtype` calls them. Parquet's decimals and dates reach pandas as objects.
+_NUMBERS = ("floating", "integer", "mixed-integer-float", "decimal", "boolean")
+_DATES = ("datetime64", "datetime", "date")
 
 
 def as_categories(dataset: Dataset) -> Dataset:
@@ -37,15 +40,20 @@ def as_complete(dataset: Dataset) -> Dataset:
 
 
 def _encode(context: pd.Series, queries: pd.Series) -> list[np.ndarray | pd.Categorical]:
-    if is_numeric_dtype(context) or is_datetime64_any_dtype(context):
+    kind = infer_dtype(context, skipna=True)
+    if kind in _DATES:
+        return [_floats(_days(context)), _floats(_days(queries))]
+    if kind in _NUMBERS:
         return [_floats(context), _floats(queries)]
     levels = pd.Index(sorted(context.dropna().astype(str).unique()), dtype=object)
     return [_codes(context, levels), _codes(queries, levels)]
 
 
+def _days(column: pd.Series) -> pd.Series:
+    return (pd.to_datetime(column, utc=True) - _EPOCH) / pd.Timedelta(days=1)
+
+
 def _floats(column: pd.Series) -> np.ndarray:
-    if is_datetime64_any_dtype(column):
-        column = (pd.to_datetime(column, utc=True) - _EPOCH) / pd.Timedelta(days=1)
     values = column.to_numpy(dtype=np.float64, na_value=np.nan)
     return np.where(np.isfinite(values), values, np.nan)
 

@@ -6,9 +6,9 @@ import json
 import logging
 from collections.abc import Callable, Generator, Iterator, Sequence
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import Literal
 
-from somtab.evaluation.datasets import Dataset, NotClassification, Source
+from somtab.evaluation.datasets import NotClassification, Source
 from somtab.evaluation.methods import Method, Runtime, require_distinct_names
 from somtab.evaluation.results import Results, Row
 from somtab.evaluation.worker import Failure, Job, Outcome, Workers, describe
@@ -67,6 +67,7 @@ class Evaluation:
     def run(self, executor: Executor = run_here, advance: Callable[[int], None] | None = None) -> list[Row]:
         """Measure what is not stored, and return a row for every pair. `advance` is told of each row."""
         self._advance = advance or self._advance
+        self._results.prepare()
         with contextlib.closing(executor(self._jobs())) as outcomes:
             for job, outcome in outcomes:
                 row = _row(job, outcome)
@@ -74,6 +75,8 @@ class Evaluation:
                     self._results.store(job.key, row)
                 else:
                     log.warning("%s failed on %s: %s", row.method, row.dataset, row.error)
+                if row.warning:
+                    log.warning("%s on %s: %s", row.method, row.dataset, row.warning)
                 self._add(row)
                 self._results.write_table(self.rows)
         self._results.write_table(self.rows)
@@ -81,13 +84,15 @@ class Evaluation:
 
     def _jobs(self) -> Iterator[Job]:
         """Read data sets one at a time, as the executor asks for work."""
+        options = self._options
         for source in self._sources:
-            dataset = self._load(source)
-            if dataset is None:
+            try:
+                dataset = source.load().limited(options.max_context, options.max_queries, options.seed)
+                fingerprint = dataset.fingerprint()
+            except Exception as error:  # One unreadable data set must not cost the others their results.
+                self._add_unusable(source, error)
                 continue
-            fingerprint = dataset.fingerprint()
             for method in self._methods:
-                options = self._options
                 runtime = Runtime(options.seed, options.threads, options.device if method.uses_gpu else "cpu")
                 key = _key(source, fingerprint, method, runtime)
                 self._keys.add(key)
@@ -98,17 +103,12 @@ class Evaluation:
                 else:
                     yield Job(key, method, dataset, runtime, options.time_limit)
 
-    def _load(self, source: Source) -> Dataset | None:
-        options = self._options
-        try:
-            return source.load().limited(options.max_context, options.max_queries, options.seed)
-        except Exception as error:  # One unreadable data set must not cost the others their results.
-            status: Any = "skipped" if isinstance(error, NotClassification) else "failed"
-            reason = describe(error).reason
-        log.warning("%s %s: %s", source.name, "is skipped" if status == "skipped" else "cannot be read", reason)
+    def _add_unusable(self, source: Source, error: Exception) -> None:
+        status: Literal["skipped", "failed"] = "skipped" if isinstance(error, NotClassification) else "failed"
+        reason = describe(error).reason
+        log.warning("%s %s: %s", source.name, "is skipped" if status == "skipped" else "cannot be used", reason)
         for method in self._methods:
             self._add(Row(dataset=source.name, split=source.split, method=method.name, status=status, error=reason))
-        return None
 
     def _add(self, row: Row) -> None:
         self._rows[row.dataset, row.split, row.method] = row
@@ -137,4 +137,6 @@ def _row(job: Job, outcome: Outcome) -> Row:
     if isinstance(outcome, Failure):
         return row.model_copy(update={"status": "failed", "error": outcome.reason})
     costs = {"seconds": round(outcome.seconds, 6), "peak_memory_mb": round(outcome.peak_memory_mb, 3)}
-    return row.model_copy(update={**outcome.scores._asdict(), "roc_auc": outcome.roc_auc, **costs})
+    return row.model_copy(
+        update={**outcome.scores._asdict(), "roc_auc": outcome.roc_auc, "warning": outcome.warning, **costs}
+    )

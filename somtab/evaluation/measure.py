@@ -10,6 +10,7 @@ import os
 import platform
 import threading
 import time
+import warnings
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
@@ -26,6 +27,7 @@ from somtab.evaluation.scoring import fit_and_predict
 
 _CLEAR_REFS = Path("/proc/self/clear_refs")
 _SAMPLE_SECONDS = 0.01
+_WARNING_LENGTH = 500
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,8 @@ class Measurement:
     roc_auc: float | None
     seconds: float
     peak_memory_mb: float
+    warning: str = ""
+    """What the method warned its user of, such as that it used only part of the context."""
 
 
 @dataclass
@@ -50,10 +54,13 @@ def measure(method: Method, dataset: Dataset, runtime: Runtime) -> Measurement:
     """Run a method in this process."""
     encoded = method.encode(dataset) if method.encode else dataset
     estimator = method.build(runtime, method.weights)
-    with usage_on(runtime.device) as usage:
+    with warnings.catch_warnings(record=True) as caught, usage_on(runtime.device) as usage:
+        warnings.simplefilter("always", UserWarning)
         probabilities = fit_and_predict(estimator, encoded)
     scores = score(dataset.y_query, probabilities)
-    return Measurement(scores, roc_auc(dataset.y_query, probabilities), usage.seconds, usage.peak_bytes / 1e6)
+    texts = (" ".join(str(each.message).split()) for each in caught if issubclass(each.category, UserWarning))
+    warning = " ".join(dict.fromkeys(texts))[:_WARNING_LENGTH]
+    return Measurement(scores, roc_auc(dataset.y_query, probabilities), usage.seconds, usage.peak_bytes / 1e6, warning)
 
 
 def warm_up(method: Method, runtime: Runtime) -> None:

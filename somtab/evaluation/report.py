@@ -120,8 +120,10 @@ def _add_problems(page: Page, rows: Sequence[Row]) -> None:
     for row in rows:
         if row.status != "ok":
             methods[row.dataset, row.status, row.error][row.method] = None
+        elif row.warning:
+            methods[row.dataset, "warned", row.warning][row.method] = None
     if methods:
-        page.heading("Failed and skipped")
+        page.heading("Failures and warnings")
         table = [
             [dataset, ", ".join(names), Cell(status, bad=status == "failed"), reason]
             for (dataset, status, reason), names in methods.items()

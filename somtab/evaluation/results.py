@@ -36,6 +36,7 @@ class Row(BaseModel):
     seconds: float | None = None
     status: Literal["ok", "failed", "skipped"] = "ok"
     error: str = ""
+    warning: str = ""
     split: int = 0
     roc_auc: float | None = None
     peak_memory_mb: float | None = None
@@ -61,6 +62,11 @@ class Results:
         self._require_own_table()
         names = [name for name in (folder / _ROWS).names() if name.endswith(".json")]
         self.stored = {name.removesuffix(".json"): row for name in names if (row := self._read(name))}
+
+    def prepare(self) -> None:
+        """Find out that the folder cannot be written before a fit, not after it."""
+        if not self.folder.exists(RESULTS_FILE):
+            self.write_table([])
 
     def store(self, key: str, row: Row) -> None:
         """Keep a finished row for later runs."""

@@ -80,7 +80,6 @@ class _Process:
             **dict.fromkeys(_THREAD_VARIABLES, str(threads)),
             "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path)),
             "HF_HUB_OFFLINE": "1",
-            "TABPFN_DISABLE_TELEMETRY": "1",
         }
         self._output = tempfile.TemporaryFile()  # noqa: SIM115 (it lives as long as the process)
         self._child = subprocess.Popen(

@@ -5,6 +5,7 @@ import json
 import os
 import signal
 import time
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -87,6 +88,8 @@ class BaseRates:
         if "crashes" in X:
             os.write(2, b"last words\n")
             os.kill(os.getpid(), signal.SIGKILL)
+        if "warns" in X:
+            warnings.warn("using half\nof the rows", stacklevel=1)
         if "hangs" in X:
             time.sleep(3600)
         if "allocates" in X:

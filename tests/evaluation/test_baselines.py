@@ -65,6 +65,10 @@ def test_tabicl_needs_weights_and_finds_them_in_the_hub_cache(tmp_path, monkeypa
     with pytest.raises(InputError, match="there is no file"):
         baseline_methods(["tabicl"], {"tabicl": tmp_path / "absent.ckpt"})
 
+    (tmp_path / "cut.ckpt").write_bytes(b"PK")
+    with pytest.raises(InputError, match="cannot run with the weights"):
+        baseline_methods(["tabicl"], {"tabicl": tmp_path / "cut.ckpt"})
+
     repository = tmp_path / "models--jingang--TabICL"
     checkpoint = repository / "snapshots" / "abc" / tabicl.TabICLClassifier().checkpoint_version
     checkpoint.parent.mkdir(parents=True)
@@ -82,13 +86,21 @@ def test_tabicl_needs_weights_and_finds_them_in_the_hub_cache(tmp_path, monkeypa
 
 
 @pytest.mark.slow
-def test_tabpfn_needs_weights(tmp_path, monkeypatch):
+def test_tabpfn_needs_weights_and_runs_with_them(tmp_path, monkeypatch):
     pytest.importorskip("tabpfn")
+    import torch
+    from tabpfn.architectures import tabpfn_v2
+
     monkeypatch.setattr("tabpfn.settings.settings.tabpfn.model_cache_dir", tmp_path)
     with pytest.raises(InputError, match="tabpfn has no weights"):
         baseline_methods(["tabpfn"])
-    (tmp_path / "own.ckpt").write_bytes(b"weights")
-    (method,) = baseline_methods(["tabpfn"], {"tabpfn": tmp_path / "own.ckpt"})
-    (tmp_path / "own.ckpt").unlink()
+
+    config, checkpoint = {"emsize": 24, "nlayers": 1, "max_num_classes": 10}, tmp_path / "own.ckpt"
+    network = tabpfn_v2.get_architecture(tabpfn_v2.parse_config(config)[0])
+    torch.save({"config": config, "state_dict": network.state_dict()}, checkpoint)
+    (method,) = baseline_methods(["tabpfn"], {"tabpfn": checkpoint})
+    assert 0.5 < measure(method, dataset(), Runtime()).scores.log_loss < 3  # Random weights are near ln 3.
+
+    checkpoint.unlink()
     with pytest.raises(InputError, match="no longer at"):
         measure(method, dataset(), Runtime())

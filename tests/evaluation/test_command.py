@@ -56,6 +56,14 @@ def test_when_nothing_can_be_scored_the_rows_are_written_and_the_command_fails(t
     assert (tmp_path / "out" / "report.html").exists()
 
 
+def test_results_cannot_go_among_the_tables_or_under_a_file(tmp_path, capsys):
+    data = write_tables(tmp_path / "data", "toy")
+    assert evaluate(data, "--baselines", "random-forest", "--out", data) == 1
+    assert "taken for tables" in capsys.readouterr().err
+    assert evaluate(data, "--baselines", "random-forest", "--out", data / "toy.parquet") == 1
+    assert "a file stands where a folder is needed" in capsys.readouterr().err
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

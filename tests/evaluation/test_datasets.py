@@ -1,4 +1,6 @@
 from dataclasses import replace
+from datetime import date
+from decimal import Decimal
 
 import numpy as np
 import pandas as pd
@@ -56,6 +58,15 @@ def test_the_fingerprint_follows_every_part():
 def test_a_class_that_the_context_lacks_gets_no_probability():
     data = make_dataset("gap", pd.DataFrame({"x": range(5)}), ["a", "c", "c", "c", "b"], [0, 1, 2, 3], [4])
     assert fit_and_predict(BaseRates(), data).tolist() == [[0.25, 0.0, 0.75]]
+
+
+def test_decimals_and_dates_held_as_objects_are_numbers():
+    X = pd.DataFrame(
+        {"price": [Decimal("9.5"), None, Decimal("10")], "day": [date(1970, 1, 3), None, date(1500, 1, 1)]}
+    )
+    data = as_numbers(make_dataset("objects", X, [0, 1, 0], [0, 1], [2]))
+    np.testing.assert_array_equal(data.X_context, [[9.5, 2], [np.nan, np.nan]])
+    np.testing.assert_array_equal(data.X_query, [[10, (date(1500, 1, 1) - date(1970, 1, 1)).days]])
 
 
 def test_encoding_learns_from_the_context_alone():

@@ -51,13 +51,13 @@ def test_every_part_of_a_page_keeps_a_name_as_text(tmp_path):
 def test_the_report_is_self_contained_and_accounts_for_every_data_set(tmp_path):
     rows = [
         *(row(ODD, ODD, 0.2, accuracy=0.9), row(ODD, "_b", 0.4), row("two", ODD, 0.2, accuracy=0.7), row("two", "_b")),
-        *(row("hard", ODD), row("hard", "_b", status="failed", error=ODD)),
+        *(row("hard", ODD, warning="fewer rows"), row("hard", "_b", status="failed", error=ODD)),
         *(row("prices", name, status="skipped", error="a regression", context_rows=None) for name in (ODD, "_b")),
     ]
     parsed = report(tmp_path, rows)
     assert "script" not in parsed.tags and parsed.tags.count("img") == 2
     assert all(address.startswith(("#", "data:")) for address in parsed.addresses)
-    assert {ODD, "0.800", "0.700 to 0.900", "failed", "a regression"} <= set(parsed.texts)
+    assert {ODD, "0.800", "0.700 to 0.900", "failed", "a regression", "fewer rows"} <= set(parsed.texts)
     assert any("leave 1 of 3 data sets out" in text for text in parsed.texts)
     summary = list(csv.reader((tmp_path / "summary.csv").read_text(encoding="utf-8").splitlines()))
     assert [ODD, "accuracy", "0.8", "0.7", "0.9", "2"] in summary

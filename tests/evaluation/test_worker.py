@@ -29,6 +29,11 @@ def test_a_method_that_raises_or_gives_nan_fails_with_the_reason(workers):
     assert workers.run(job()).scores.log_loss == pytest.approx(log(2))
 
 
+def test_a_warning_is_reported_each_time(workers):
+    outcomes = [workers.run(job(behaviour)) for behaviour in ("warns", "behaves", "warns")]
+    assert [outcome.warning for outcome in outcomes] == ["using half of the rows", "", "using half of the rows"]
+
+
 def test_peak_memory_is_that_of_this_fit_alone(workers):
     assert workers.run(job("allocates")).peak_memory_mb == pytest.approx(100, abs=10)
     assert workers.run(job()).peak_memory_mb < 10
