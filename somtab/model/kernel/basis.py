@@ -40,7 +40,8 @@ class Basis:
         scale_B1M = varies_B1M / X_BTM.std(1, correction=0, keepdim=True).clamp_min(1e-6)
         scores_BTM = ((X_BTM - mean_B1M) * scale_B1M).double()
         # Symmetric (ZCA) whitening keeps one output for each column. The ridge grows with the sampling error.
-        spectrum_BM, axes_BMM = torch.linalg.eigh(scores_BTM.mT @ scores_BTM / rows)
+        # A NaN would make `eigh` raise. It reaches the loss by way of the values, where the loop reports it.
+        spectrum_BM, axes_BMM = torch.linalg.eigh((scores_BTM.mT @ scores_BTM / rows).nan_to_num(0, 0, 0))
         ridge_B1 = 1e-3 + 0.05 * varies_B1M.sum(2) / rows
         whitening_BMM = (axes_BMM * (spectrum_BM.clamp_min(0) + ridge_B1).rsqrt().unsqueeze(1)) @ axes_BMM.mT
 

@@ -1,0 +1,43 @@
+# Every target sets up .venv first. PYTHON picks the interpreter, RECIPE and ARGS reach the command.
+PYTHON ?= python3
+BIN := .venv/bin
+PIP := $(BIN)/pip install --quiet --constraint constraints.txt
+
+.PHONY: pretrain test test-fast lint bench setup setup-dev docs
+
+pretrain: setup
+	$(BIN)/somtab pretrain $(RECIPE) $(ARGS)
+
+test: setup-dev
+	$(BIN)/pytest $(ARGS)
+
+test-fast: setup-dev
+	$(BIN)/pytest -m "not cluster and not slow" $(ARGS)
+
+lint: setup-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: setup-dev
+	$(BIN)/python -m benchmarks $(ARGS)
+
+docs: setup
+	$(BIN)/python docs/recipe_keys.py > docs/recipe-keys.md
+
+setup: .venv/installed
+setup-dev: .venv/installed-dev
+
+$(BIN)/pip:
+	$(PYTHON) -m venv .venv
+
+.venv/installed: pyproject.toml constraints.txt | $(BIN)/pip
+	@echo "Installing somtab into .venv. The first time takes a few minutes."
+	$(PIP) --editable .
+	@touch $@
+
+.venv/installed-dev: pyproject.toml constraints.txt | $(BIN)/pip
+	@echo "Installing somtab and its test tools into .venv. The first time takes a few minutes."
+	$(PIP) --editable ".[dev]"
+	@touch $@ .venv/installed
