@@ -5,9 +5,11 @@ import logging
 import os
 import secrets
 import shutil
+import signal
 import subprocess
 import sys
 import tempfile
+import threading
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -21,6 +23,8 @@ from ray._private import ray_constants
 from ray._raylet import AuthenticationTokenLoader
 
 from somtab.errors import InputError, SomtabError
+
+logger = logging.getLogger(__name__)
 
 # Set in the driver and in every worker of an embedded cluster.
 EMBEDDED = "SOMTAB_EMBEDDED_RAY"
@@ -90,20 +94,38 @@ def _joined(address: str, **options: Any) -> Iterator[None]:
             "cluster. Use `ray job submit -- python ray_jobs/<command>.py`, or unset RAY_ADDRESS "
             "to run on this machine."
         )
-    # ray.init replaces the SIGTERM handler, which is the caller's to choose.
-    keep_handler = mock.patch("ray._private.utils.set_sigterm_handler")
+    # Even with the workers' logs off, Ray prints a paragraph for each process that dies. We report those ourselves.
+    with mock.patch("ray._private.worker.print_to_stdstream", _log_quietly):
+        try:
+            with _keeping_sigterm_handler(), warnings.catch_warnings():
+                warnings.simplefilter("ignore", FutureWarning)
+                ray.init(address=address, log_to_driver=False, logging_level=logging.ERROR, **options)
+        except (ConnectionError, ValueError, ray.exceptions.RayError) as error:
+            raise SomtabError(
+                f"cannot join the Ray cluster at {address}: {error} Check RAY_ADDRESS, or unset it to "
+                "run on this machine."
+            ) from error
+        try:
+            yield
+        finally:
+            with _keeping_sigterm_handler():
+                ray.shutdown()
+
+
+def _log_quietly(message: dict[str, Any], **_options: Any) -> None:
+    logger.debug("Ray: %s", " ".join(message["lines"]))
+
+
+@contextlib.contextmanager
+def _keeping_sigterm_handler() -> Iterator[None]:
+    """Ray installs two of its own: one exits at once, and the other prints a stack as if for a crash."""
+    handler = signal.getsignal(signal.SIGTERM)
     try:
-        with keep_handler, warnings.catch_warnings():
-            warnings.simplefilter("ignore", FutureWarning)
-            ray.init(address=address, log_to_driver=False, logging_level=logging.ERROR, **options)
-    except (ConnectionError, ValueError, ray.exceptions.RayError) as error:
-        raise SomtabError(
-            f"cannot join the Ray cluster at {address}: {error} Check RAY_ADDRESS, or unset it to run on this machine."
-        ) from error
-    try:
-        yield
+        with mock.patch("ray._private.utils.set_sigterm_handler"):
+            yield
     finally:
-        ray.shutdown()
+        if handler is not None and threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGTERM, handler)
 
 
 @contextlib.contextmanager

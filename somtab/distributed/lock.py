@@ -19,6 +19,7 @@ import psutil
 
 from somtab.errors import InputError, SomtabError
 from somtab.storage.folder import Folder, StorageError
+from somtab.storage.local import LocalFolder
 
 logger = logging.getLogger(__name__)
 
@@ -55,6 +56,10 @@ class RunLock:
         with contextlib.suppress(StorageError):
             if (_newest(self._folder)[1] or {}).get("token") == self.token:
                 self._folder.remove(_file(self._number))
+        if isinstance(self._folder, LocalFolder):
+            with contextlib.suppress(OSError):  # Only empty folders go: a refused start leaves nothing behind.
+                self._folder.path.rmdir()
+                self._folder.path.parent.rmdir()
 
     def _is_alive(self, holder: dict[str, Any], lease: float) -> bool:
         if holder.get("machine") == _machine():

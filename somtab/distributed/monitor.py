@@ -147,5 +147,5 @@ class Monitor:
         logger.warning(
             "A train worker failed: %s Restarting (%d of %d).", fault.rstrip(".") + ".", self._failures, allowed
         )
-        self.status.state = "restarting"
+        self.status.state, self.status.detail = "restarting", None
         self.status.restarts += 1

@@ -94,7 +94,7 @@ class _Run:
 
     def carry_on(self) -> RunResult:
         recipe, folder = self._recipe, self._folder
-        must_train = not has_model(folder) and self._total not in stored_snapshots(folder)
+        must_train = not self._is_trained()
         initial = None
         if must_train:
             check_corpus(recipe)
@@ -110,9 +110,10 @@ class _Run:
                 stack.enter_context(self._reporting_failure())
                 scorer = stack.enter_context(contextlib.closing(Scorer(folder, recipe, self._courier.read_journal)))
                 self._train(plan, scorer)
-            if self._status.step < self._total:
-                return self._pause(scorer)
-            return self._finish(scorer)
+            return self._finish(scorer) if self._is_trained() else self._pause(scorer)
+
+    def _is_trained(self) -> bool:
+        return has_model(self._folder) or self._total in stored_snapshots(self._folder)
 
     @contextlib.contextmanager
     def _locked(self) -> Iterator[None]:
@@ -158,6 +159,8 @@ class _Run:
             self._status.step = self._total
             meanwhile()
             return
+        if self._stop.is_set():
+            return
         with contextlib.closing(Supply(self._recipe, plan, self._status)) as supply:
             job = Job(self._recipe, self._folder, plan, supply.queue)
             Monitor(job, supply, scorer, self._courier, self._status, self._tell, self._should_stop).run(meanwhile)
@@ -187,16 +190,18 @@ class _Run:
     def _should_stop(self) -> bool:
         if self._heartbeat.lock_lost:
             raise SomtabError(f"another job took over run '{self._recipe.run_name}' while this one was out of touch.")
-        return self._stop.is_set() or time.monotonic() > self._deadline
+        # A time limit shorter than the start-up still buys a step, or the same command would never get on.
+        starting = self._status.state in ("starting", "restarting") and self._status.detail is None
+        return self._stop.is_set() or (time.monotonic() > self._deadline and not starting)
 
     def _pause(self, scorer: Scorer) -> RunResult:
         """End a run that has steps left. After a request, somebody is waiting: what is slow is left to the resume."""
         step, hurry = self._status.step, self._stop.is_set()
-        at_stop = step >= Schedule(self._recipe).last_step
+        at_stop = step >= (self._recipe.run.stop_after or float("inf"))
         reason = "run.stop_after" if at_stop else "request" if hurry else "run.time_limit"
         scorer.hand_over(self._tell, wait=not hurry)
         scorer.close()
-        if not self._courier.close("KILLED", wait=0 if hurry else self._recipe.tracking.wait):
+        if self._courier.started and not self._courier.close("KILLED", wait=0 if hurry else self._recipe.tracking.wait):
             logger.warning("MLflow gets the rest of the metrics when the run is resumed.")
         self._status.state, self._status.detail = "stopped", "The same command resumes it."
         return _result(self._recipe, self._folder, self._record, step, reason)

@@ -74,7 +74,7 @@ class Scorer:
     def __init__(self, run_folder: Folder, recipe: Recipe, on_recorded: Callable[[], None]) -> None:
         self._folder, self._recipe, self._on_recorded = run_folder, recipe, on_recorded
         self._pool = ThreadPoolExecutor(1, "somtab-scorer")
-        self._scratch = tempfile.TemporaryDirectory(prefix="somtab-")
+        self._scratch: set[Path] = set()
         self._pending: deque[tuple[int, Future[Any]]] = deque()
         self._seen = set(Journal(run_folder).scored_steps())
 
@@ -82,7 +82,7 @@ class Scorer:
         """Take on a stored snapshot. One that comes again after a restart is only removed."""
         if step not in self._seen:
             self._seen.add(step)
-            self._submit(step, fetch_snapshot, self._folder, step, Path(self._scratch.name, _name(step)), self._recipe)
+            self._submit(step, self._fetch, step)
         elif all(step != pending for pending, _ in self._pending):
             self._submit(step, (self._folder / SNAPSHOTS).remove, _name(step))
 
@@ -103,12 +103,19 @@ class Scorer:
     def close(self) -> None:
         """Drop what has not begun. It stays in the run's folder for the next start."""
         self._pool.shutdown(cancel_futures=True)
-        self._scratch.cleanup()
+        while self._scratch:
+            shutil.rmtree(self._scratch.pop())
 
     def _submit(self, step: int, function: Callable[..., Any], *arguments: Any) -> None:
         self._pending.append((step, self._pool.submit(function, *arguments)))
 
+    def _fetch(self, step: int) -> Snapshot:
+        local = Path(tempfile.mkdtemp(prefix="somtab-"))
+        self._scratch.add(local)
+        return fetch_snapshot(self._folder, step, local, self._recipe)
+
     def _retire(self, snapshot: Snapshot) -> None:
+        self._scratch.remove(snapshot.folder)
         shutil.rmtree(snapshot.folder)
         record_scores(self._folder, snapshot.step, snapshot.scores)
         self._on_recorded()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from typing import Any
 
 from somtab.config.identity import flatten
@@ -80,6 +81,7 @@ class MlflowRun:
 
     def end(self, status: str) -> None:
         """Give the run one of MLflow's final states."""
+        os.environ["MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT"] = "true"  # that line shows the address's password
         with store_errors(self._uri):
             self._client.set_terminated(self.id, status)
 
