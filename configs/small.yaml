@@ -2,8 +2,8 @@
 format_version: 1
 
 run:
-  checkpoint_every: 250
-  eval_every: 500
+  checkpoint_every: 100
+  eval_every: 400
 
 workers:
   train: 1
@@ -26,12 +26,20 @@ training:
   batch_size: 8
   micro_batch: 2
 
+# Many small tasks first, because they are cheap. Then sizes like those of real tables.
 stage1:
-  steps: 3000
-  rows: [96, 384]
-  features: [2, 24]
-  context_fraction: [0.5, 0.8]
+  steps: 2000
+  rows: [40, 512]
+  features: [2, 30]
+  context_fraction: [0.4, 0.85]
   learning_rate: 5.0e-3
+  final_learning_rate: 1.0e-3
 
 stage2:
-  steps: 0
+  steps: 300
+  rows: [160, 1400]
+  features: [2, 60]
+  context_fraction: [0.6, 0.85]
+  learning_rate: 1.0e-3
+  final_learning_rate: 0
+  power: 1
