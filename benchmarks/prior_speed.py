@@ -39,7 +39,7 @@ def measure(options: Options) -> Result:
             rounds = [_round(ours, theirs, paper_shapes(count, seed, options)) for seed in range(ROUNDS)]
     finally:
         torch.set_num_threads(threads)
-    rates = {side: median(rates[side] for rates in rounds) for side in ("somtab", "tabicl")}
+    rates = {side: median(each[side] for each in rounds) for side in ("somtab", "tabicl")}
     return {"tasks_a_second": rates, "ratio": rates["somtab"] / rates["tabicl"], "shapes": count, "rounds": rounds}
 
 

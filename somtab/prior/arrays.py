@@ -33,14 +33,14 @@ def standardise(x: Floats) -> Floats:
     rows = x.shape[-1]
     mean = np.add.reduce(x, axis=-1, keepdims=True) / rows
     centred = x - mean
-    spread = np.sqrt(np.vecdot(centred, centred, keepdims=True) / rows)
+    spread = np.sqrt(np.vecdot(centred, centred)[..., None] / rows)
     centred *= (spread > _ROUNDING * np.abs(mean) + 1e-15) / (spread + TINY)
     return centred
 
 
 def unit_rows(matrix: Floats) -> Floats:
     """Scale each row of a matrix to unit length, in place."""
-    matrix /= np.sqrt(np.vecdot(matrix, matrix, keepdims=True)) + TINY
+    matrix /= np.sqrt(np.vecdot(matrix, matrix)[..., None]) + TINY
     return matrix
 
 

@@ -62,7 +62,8 @@ def tree_ensemble(draws: Draws, x: Floats, outputs: int, trees: int, depth: int)
     spreads = np.sqrt(np.vecdot(centred, centred)).cumsum()
     dimensions = spreads[:-1].searchsorted(draws.unit(depth, trees) * spreads[-1], side="right")
     thresholds = x[dimensions, draws.indices(x.shape[1], depth * trees).reshape(depth, trees)]
-    leaves = draws.normal(trees, 1 << depth, outputs) / trees
+    leaves = draws.normal(trees, 1 << depth, outputs)
+    leaves /= trees
     return sum_of_trees(x, dimensions, thresholds, leaves)
 
 

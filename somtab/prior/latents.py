@@ -84,7 +84,7 @@ def _covariance(draws: Draws, dimensions: int, rows: int) -> Floats:
 
 def _product(branches: Floats) -> Floats:
     """Each factor is first scaled to unit mean square, so that many of them stay within float32."""
-    scales = np.sqrt(np.vecdot(branches, branches, keepdims=True) / branches.shape[-1])
+    scales = np.sqrt(np.vecdot(branches, branches)[..., None] / branches.shape[-1])
     return np.multiply.reduce(branches / (scales + TINY))
 
 
