@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
@@ -10,15 +9,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from somtab.inference.ensemble import Ensemble
-from somtab.inference.limits import choose_context
-from somtab.inference.members import MAX_FEATURES, Indices, Member, count_questions, plan_members
+from somtab.inference.footprint import Footprint
+from somtab.inference.limits import MEMORY_SHARE, choose_context
+from somtab.inference.members import Indices, Member, plan_members
 from somtab.inference.memory import free_memory
 from somtab.inference.networks import ModelFiles, load_network, resolve_device
-from somtab.model.network import SOMTab
 from somtab.tables.encoder import TableEncoder, fit_encoder
 from somtab.tables.frames import Frame
-
-_BYTES_A_CELL = 32  # the rows taken from the table, their encoded columns, and two layouts of those
 
 
 @dataclass
@@ -74,8 +71,9 @@ def fit_context(
     """Keep as many rows as the limits allow, learn the columns from them, and encode the context."""
     target = resolve_device(device)
     network = load_network(files, target, precision)
-    cost = _cost(network, len(frame.names), int(labels.max()) + 1, n_estimators)
-    rows = choose_context(labels, row_limit, cost, free_memory(target), rng)
+    free = free_memory(target)
+    cost = Footprint(network, len(frame.names), int(labels.max()) + 1, n_estimators, ample=free * MEMORY_SHARE)
+    rows = choose_context(labels, row_limit, cost, free, rng)
     labels = labels[rows]
     encoder, features = fit_encoder(frame.subset(rows), labels)
     members = plan_members(features, encoder.categorical, labels, n_estimators, network.config.max_classes, rng)
@@ -85,16 +83,3 @@ def fit_context(
     fitted = Fitted(files, encoder.keeping(used), features[:, used], labels, members)
     fitted.ensemble(device, precision)
     return fitted
-
-
-def _cost(network: SOMTab, columns: int, classes: int, members: int) -> Callable[[int], int]:
-    """Bytes for a context of so many rows: the table, one context being encoded, and the others' caches."""
-    width = max(1, min(columns, MAX_FEATURES))
-    questions, per_row = count_questions(classes, network.config.max_classes)
-    summaries = (members * questions - 1) * network.context_bytes(1, width)
-    return lambda rows: (
-        _BYTES_A_CELL * rows * columns
-        + network.context_bytes(rows, width)
-        + (members * per_row - 1) * network.context_bytes(rows, 1)
-        + summaries
-    )

@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import ndtr
 
+from somtab.inference.class_tree import Indices, grow_tree
 from somtab.tables.relevance import relevance
 
 MAX_FEATURES = 100
-"""The widest table seen in pretraining. Of a wider one, each member takes this many features."""
+"""The widest table seen in pretraining. Of a wider one, each member takes at most this many features."""
+FEWEST_FEATURES = 10
+"""What a member takes of a wide table in which nothing stands out."""
+FALSE_DISCOVERY_RATE = 0.2
 SCALINGS = ("standard", "quantile", "standard", "power")
-
-Indices = NDArray[np.int64]
 
 
 @dataclass(frozen=True)
@@ -24,11 +26,7 @@ class Member:
     features: Indices
     scaling: str
     questions: list[Indices]
-    """One forward pass each: the answer that stands for each class, or -1 to leave it out.
-
-    A table whose classes fit the model's head has one question. More classes form a tree, and
-    a class's probability is the product of the answers on the way to it.
-    """
+    """One forward pass each: the answer that stands for each class. See `class_tree` for more than one."""
 
 
 def plan_members(
@@ -50,18 +48,10 @@ def plan_members(
         if classes <= max_classes:
             questions = [_class_order(classes, number)]
         else:
-            questions = _class_tree(rng.permutation(classes), classes, max_classes)
+            questions = grow_tree(features[:, chosen], labels, max_classes, rng if number else None)
         order = rng.permutation(chosen) if number else chosen
         members.append(Member(order, SCALINGS[number % len(SCALINGS)], questions))
     return members
-
-
-def count_questions(classes: int, max_classes: int) -> tuple[int, int]:
-    """A member's questions, and how many of them one row can be in the context of."""
-    if classes <= max_classes:
-        return 1, 1
-    questions = np.array(_class_tree(np.arange(classes), classes, max_classes))
-    return len(questions), int((questions >= 0).sum(axis=0).max())
 
 
 def _class_order(classes: int, number: int) -> Indices:
@@ -70,21 +60,21 @@ def _class_order(classes: int, number: int) -> Indices:
 
 
 def _choose_features(scores: NDArray[np.float64], number: int, rng: np.random.Generator) -> Indices:
-    """The first member takes the best features. The others draw them, favouring the best."""
-    keys = np.log(np.maximum(scores, 0.5)) * 3
-    keys = keys + rng.gumbel(size=len(scores)) if number else scores
-    return np.sort(np.argsort(-keys, kind="stable")[:MAX_FEATURES])
+    """The first member takes the best features, and the others draw them with a weight of the score cubed.
+
+    Among thousands of columns, most of the best hundred may go with the label by chance. So every
+    other member takes only as many as stand out, and the rest take all that they can.
+    """
+    size = MAX_FEATURES
+    if number % 2 == 0:
+        # The floor falls gently, so that a table just over the limit loses few features.
+        size = min(size, max(_discoveries(scores), FEWEST_FEATURES, 2 * MAX_FEATURES - len(scores)))
+    keys = 3 * np.log(np.maximum(scores, 0.5)) + rng.gumbel(size=len(scores)) if number else scores
+    return np.sort(np.argsort(-keys, kind="stable")[:size])
 
 
-def _class_tree(group: Indices, classes: int, max_classes: int) -> list[Indices]:
-    """Questions that tell the classes of ``group`` apart, parents before their children."""
-    if len(group) == 1:
-        return []
-    if len(group) <= max_classes:
-        parts = np.array_split(group, len(group))
-    else:
-        parts = np.array_split(group, min(max_classes, math.ceil(len(group) / max_classes)))
-    answers = np.full(classes, -1, dtype=np.int64)
-    for answer, part in enumerate(parts):
-        answers[part] = answer
-    return [answers, *(q for part in parts for q in _class_tree(part, classes, max_classes))]
+def _discoveries(scores: NDArray[np.float64]) -> int:
+    """The Benjamini-Hochberg count. Each score is the better of two tests, hence the factor."""
+    chances = np.sort(2 * ndtr(-scores))
+    passed = np.flatnonzero(chances <= FALSE_DISCOVERY_RATE * np.arange(1, len(scores) + 1) / len(scores))
+    return int(passed.max(initial=-1)) + 1

@@ -5,7 +5,9 @@ from numpy.testing import assert_array_equal
 
 from somtab.errors import InputError
 from somtab.inference import fitted, memory
+from somtab.inference.footprint import Footprint, held_bytes
 from somtab.inference.limits import MEMORY_SHARE, choose_context
+from somtab.model.format import load_model
 
 LABELS = np.repeat([0, 1, 2, 3], [8000, 1990, 9, 1])
 
@@ -77,6 +79,15 @@ def test_a_containers_limit_is_read(tmp_path, files, rooms):
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
     assert list(memory.container_rooms(tmp_path)) == rooms
+
+
+def test_each_member_adds_the_size_of_a_real_cache(tiny_model):
+    network = load_model(tiny_model)
+    one, two = (Footprint(network, columns=5, classes=3, members=members, ample=0)(700) for members in (1, 2))
+    with torch.no_grad():
+        cache = network.encode_context(torch.linspace(-2, 2, 3500).view(1, 700, 5), torch.arange(700)[None] % 3)
+    assert two - one == pytest.approx(held_bytes(cache), rel=0.05)
+    assert two - one > 700 * network.config.row_width * 4  # at least the reader's keys
 
 
 def test_the_tightest_limit_counts(monkeypatch):

@@ -1,0 +1,104 @@
+"""Hard tables get right answers from the packaged model, not just well-formed ones."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_array_equal
+
+from somtab import SOMTabClassifier
+from somtab.cli.main import main
+from somtab.inference.sources import PACKAGED
+from somtab.model.format import read_document
+
+RNG = np.random.default_rng(0)
+LABELS = np.arange(160) % 2
+SIGNAL = 2 * LABELS - 1 + 0.2 * RNG.normal(size=160)
+NOISE = RNG.normal(size=160)
+ROW = np.arange(160)
+
+
+def accuracy(X, y, context=120, **settings):
+    return (
+        SOMTabClassifier(**{"n_estimators": 1, **settings})
+        .fit(X[:context], y[:context])
+        .score(X[context:], y[context:])
+    )
+
+
+# In each, the label can be read from this column alone.
+COLUMNS = {
+    "near 1e300": SIGNAL * 1e300,
+    "near 1e-300": SIGNAL * 1e-300,
+    "large offset": 1e9 + SIGNAL * 1e-4,
+    "large integers": 2**62 + LABELS * 3 + ROW % 3,
+    "float16": (SIGNAL * 3e4).astype(np.float16),
+    "one huge outlier": np.where(ROW == 0, -1e300, SIGNAL),
+    "infinities": np.where(ROW % 5 == 0, SIGNAL * np.inf, SIGNAL),
+    "infinities among the queries only": np.where(ROW >= 150, SIGNAL * np.inf, SIGNAL),
+    "only the gaps tell": np.where(LABELS == 1, np.nan, RNG.normal(size=160)),
+    "a missing category tells": np.where(LABELS == 1, None, RNG.choice(["a", "b", "c"], 160)),
+    "dates never seen": pd.Timestamp("2020-01-01") + pd.to_timedelta(SIGNAL * 1000, unit="D"),
+    "dates as text": (pd.Timestamp("2020-01-01") + pd.to_timedelta(SIGNAL * 1000, unit="D")).strftime("%Y-%m-%d"),
+    "numbers and text": np.array([[1, "one", 1.0, "1"][i // 2 % 4] if i % 2 else "two" for i in ROW], dtype=object),
+    "nullable booleans": pd.array([pd.NA if i % 4 == 0 else bool(i % 2) for i in ROW], dtype="boolean"),
+}
+
+
+@pytest.mark.parametrize("name", COLUMNS)
+def test_the_signal_survives(name):
+    assert accuracy(pd.DataFrame({"x": COLUMNS[name], "noise": NOISE}), LABELS) >= 0.97
+
+
+def test_one_column():
+    assert accuracy(SIGNAL[:, None], LABELS, n_estimators=4) == 1
+
+
+def test_a_column_lost_among_the_queries_leaves_the_others_to_decide():
+    X = pd.DataFrame({"x": SIGNAL, "lost": np.where(ROW < 120, NOISE, np.nan), "new": np.where(ROW < 120, "a", "z")})
+    assert accuracy(X.assign(city=np.where(ROW < 120, np.array(["p", "q", "r"])[ROW % 3], "unseen")), LABELS) == 1
+
+
+def test_an_identifier_that_leaks_in_the_context_does_not_mislead():
+    X = pd.DataFrame({"id": np.where(ROW < 120, LABELS * 1000 + ROW, 2000 + ROW), "x": SIGNAL})
+    assert accuracy(X, LABELS) == 1
+
+
+def test_a_class_with_one_row_is_likeliest_at_that_row():
+    X, y = np.column_stack([SIGNAL, NOISE]), np.where(ROW == 0, 2, LABELS)
+    X[0] = 6
+    found = SOMTabClassifier().fit(X, y).predict_proba(X)
+    assert found[:, 2].argmax() == 0
+    assert found[0, 2] > 0.1
+    assert_array_equal(found[1:].argmax(axis=1), y[1:])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("classes", [25, 150])
+def test_many_classes(classes):
+    rng = np.random.default_rng(0)
+    y = np.tile(np.arange(classes), 6)
+    X = rng.normal(size=(classes, 8))[y] + 0.1 * rng.normal(size=(len(y), 8))
+    assert accuracy(X, 7 * y, context=5 * classes) >= 0.95
+
+
+@pytest.mark.slow
+def test_three_informative_columns_among_thousands():
+    X = np.random.default_rng(0).normal(size=(400, 3000))
+    assert accuracy(X, X[:, [7, 1500, 2999]].sum(axis=1) > 0, context=300, n_estimators=4) >= 0.9
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("precision", ["float32", "bfloat16"])
+def test_a_row_gets_the_same_bits_alone_as_in_any_batch(precision):
+    rng = np.random.default_rng(0)
+    X, order = rng.normal(size=(900, 7)), rng.permutation(600)
+    model = SOMTabClassifier(n_estimators=1, precision=precision).fit(X[600:], X[600:, :3].argmax(axis=1))
+    expected = model.predict_proba(X[:600])
+    assert_array_equal(model.predict_proba(X[order]), expected[order])
+    assert_array_equal(model.predict_proba(X[300:301]), expected[300:301])
+
+
+def test_show_without_an_argument_describes_it(capsys):
+    with pytest.raises(SystemExit, match="0"):
+        main(["models", "show"])
+    assert read_document(PACKAGED)["weights_sha256"] in capsys.readouterr().out
