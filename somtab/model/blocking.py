@@ -26,6 +26,22 @@ def join(blocks: Sequence[Tensor], dim: int = 0) -> Tensor:
     return blocks[0] if len(blocks) == 1 else torch.cat(list(blocks), dim)
 
 
+def by_rows(update: Callable[[Tensor], Tensor], tokens_GLF: Tensor) -> Tensor:
+    """Apply an `update` that treats each token on its own to a block of them at a time.
+
+    A backward pass would keep every block's temporaries anyway, so training takes them all at once.
+    """
+    _, length, width = tokens_GLF.shape
+    # Wide tokens count as 256: the CPU's flash attention slows down with fewer than about 1,000 queries.
+    step = block_length(length, min(width, 256), tokens_GLF.device)
+    if step >= length or torch.is_grad_enabled():
+        return update(tokens_GLF)
+    updated_GLF = tokens_GLF.new_empty(tokens_GLF.shape)
+    for first in range(0, length, step):
+        updated_GLF[:, first : first + step] = update(tokens_GLF[:, first : first + step])
+    return updated_GLF
+
+
 def run(recompute: bool, function: Callable[..., Result], *arguments: Any) -> Result:
     """Call `function`. With `recompute`, its activations are made again for the backward pass."""
     if not (recompute and torch.is_grad_enabled()):

@@ -11,9 +11,9 @@ def context_bytes(config: ModelConfig, rows: int, features: int, itemsize: int) 
     panel = 2 * len(panels(rows, features, width)[0]) * rows * width
     if config.reader == "attention":
         kept = 2 * config.reader_blocks * rows * row_width
-        working = (4 + config.ffn_factor) * rows * row_width
+        working = 4 * rows * row_width
     else:
         kept = config.reader_blocks * mamba.expand * row_width * mamba.state
-        working = 16 * mamba.expand * rows * row_width
+        working = 24 * mamba.expand * rows * row_width
     float32_rows = 3 * rows * row_width
     return itemsize * (2 * columns + max(panel, kept + working)) + 4 * float32_rows

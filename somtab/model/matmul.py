@@ -5,6 +5,7 @@ cache, and it uses AVX-512 on CPUs where MKL does not. The choice follows from t
 timing, so that a resumed run rounds as the first did. `torch.backends.mkldnn.enabled = False` turns oneDNN off.
 """
 
+import os
 from functools import cache
 from typing import Any
 
@@ -15,7 +16,12 @@ from torch.nn import functional
 from somtab.model import cpu
 
 SMALLEST = 2**23
-"""Multiplications below which oneDNN's set-up for each new shape costs more than it saves."""
+SMALLEST_IN_TRAINING = 2**26
+"""Multiplications below which oneDNN's set-up for a new shape costs more than it saves. Training repeats few shapes."""
+
+# oneDNN and torch's wrapper of it keep about 1 MB for each of the last 1,024 shapes, and every table brings new ones.
+for _capacity in ("ONEDNN_PRIMITIVE_CACHE_CAPACITY", "LRU_CACHE_CAPACITY"):
+    os.environ.setdefault(_capacity, "192")
 
 
 def linear(x: Tensor, weight: Tensor, bias: Tensor | None, gelu: bool = False, plus: Tensor | None = None) -> Tensor:
@@ -23,21 +29,22 @@ def linear(x: Tensor, weight: Tensor, bias: Tensor | None, gelu: bool = False, p
     if not _suits_onednn(x, weight):
         y = functional.linear(x, weight, bias)
     elif torch.is_grad_enabled():
-        y = _OneDnnLinear.apply(x, weight, bias) if cpu.mkl_is_slow() else functional.linear(x, weight, bias)
+        y = _OneDnnLinear.apply(x, weight, bias)
     elif plus is not None and plus.dtype == x.dtype and plus.shape[:-1] == x.shape[:-1]:
         return torch.ops.mkldnn._linear_pointwise.binary(x, plus.contiguous(), weight, bias, "add")
     else:
         y, gelu = _onednn(x, weight, bias, gelu), False
     if gelu:
-        return functional.gelu(y)
+        # torch would compile a oneDNN kernel for each shape of a contiguous tensor. A transposed view gets its own.
+        return functional.gelu(y.mT).mT if y.is_cpu else functional.gelu(y)
     return y if plus is None else y + plus
 
 
 def _suits_onednn(x: Tensor, weight: Tensor) -> bool:
+    size = x.numel() * len(weight)
     return (
         x.is_cpu
-        and not torch.compiler.is_compiling()
-        and x.numel() * len(weight) >= SMALLEST
+        and (size >= SMALLEST_IN_TRAINING and cpu.mkl_is_slow() if torch.is_grad_enabled() else size >= SMALLEST)
         and x.dtype == weight.dtype
         and x.dtype in _onednn_types()
         and torch.backends.mkldnn.enabled

@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from somtab.config.model import ModelConfig
 from somtab.model.attention import Attention, KeysValues
-from somtab.model.blocking import run
+from somtab.model.blocking import by_rows, run
 from somtab.model.layers import FeedForward, Norm, branch_gain
 from somtab.model.mamba import MambaState
 from somtab.model.set_order import MambaBlock
@@ -27,15 +27,12 @@ class AttentionBlock(nn.Module):
 
     def forward(self, rows_BND: Tensor, n_context: int, first: int) -> tuple[Tensor, KeysValues]:
         """Return the rows from `first` on, updated from the context, and its memory."""
-        normed_BND = self.norm(rows_BND)
-        memory = self.attention.project(normed_BND[:, :n_context])
-        if first:
-            rows_BND, normed_BND = rows_BND[:, first:], normed_BND[:, first:]
-        return self.feed_forward(self.attention(normed_BND, memory, rows_BND)), memory
+        memory = self.attention.project(self.norm(rows_BND[:, :n_context]))
+        return self.recall(rows_BND[:, first:], memory), memory
 
     def recall(self, queries_BQD: Tensor, memory: KeysValues) -> Tensor:
         """Update queries from the memory of a context."""
-        return self.feed_forward(self.attention(self.norm(queries_BQD), memory, queries_BQD))
+        return by_rows(lambda part: self.feed_forward(self.attention(self.norm(part), memory, part)), queries_BQD)
 
 
 class MambaReaderBlock(nn.Module):

@@ -5,6 +5,7 @@ from torch import Tensor, nn
 
 from somtab.config.model import ModelConfig
 from somtab.model.attention import Attention, KeysValues
+from somtab.model.blocking import by_rows
 from somtab.model.layers import FeedForward, Linear, Norm
 from somtab.model.mamba import Mamba2
 
@@ -75,4 +76,4 @@ class ReadBack(nn.Module):
 
     def forward(self, tokens_GLE: Tensor, memory: KeysValues) -> Tensor:
         """Update each token on its own."""
-        return self.feed_forward(self.attention(self.token_norm(tokens_GLE), memory, tokens_GLE))
+        return by_rows(lambda part: self.feed_forward(self.attention(self.token_norm(part), memory, part)), tokens_GLE)

@@ -27,7 +27,7 @@ def assert_plain(model):
         assert_close(cached_logits(model, X, y, n_features), expected)
 
 
-@pytest.mark.parametrize("block", [200, 1500])
+@pytest.mark.parametrize("block", [400, 1500])
 def test_small_blocks_and_panels(monkeypatch, block):
     monkeypatch.setattr(blocking, "CPU_BLOCK", block)
     monkeypatch.setattr(encoder, "PANEL", 1)
@@ -39,9 +39,20 @@ def test_small_blocks_and_panels(monkeypatch, block):
 @pytest.mark.parametrize("reader", READERS)
 def test_onednn(monkeypatch, reader):
     monkeypatch.setattr(matmul, "SMALLEST", 1)
+    monkeypatch.setattr(matmul, "SMALLEST_IN_TRAINING", 1)
     monkeypatch.setattr(cpu, "mkl_is_slow", lambda: True)
     assert "OneDnn" in matmul.linear(torch.ones(2, 3), torch.ones(4, 3, requires_grad=True), None).grad_fn.name()
     assert_plain(tiny_network(reader=reader, heads=1))
+
+
+@pytest.mark.skipif(not matmul._onednn_types(), reason="needs oneDNN on x86")
+def test_small_training_steps_compile_no_kernels(capfd):
+    """A kernel for each shape of task would cost time at every step, and a gigabyte in the end."""
+    with torch.backends.mkldnn.verbose(torch.backends.mkldnn.VERBOSE_ON):
+        tiny_network()(*random_task()).sum().backward()
+        assert ",exec," not in capfd.readouterr().out
+        torch.nn.functional.gelu(torch.ones(4, 4))
+        assert ",exec," in capfd.readouterr().out
 
 
 @pytest.mark.parametrize("reader", READERS)
