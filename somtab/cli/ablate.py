@@ -1,0 +1,53 @@
+"""`somtab ablate`: the paper's four-way ablation."""
+
+from typing import Annotated
+
+import typer
+
+from somtab.cli.output import out, print_table
+from somtab.cli.pretrain import stop_on_signals
+from somtab.errors import SomtabError
+
+app = typer.Typer()
+
+
+@app.command()
+def ablate(
+    arguments: Annotated[
+        list[str] | None,
+        typer.Argument(metavar="[RECIPE] [key=value ...]", help="A recipe's name or file, then any overrides."),
+    ] = None,
+) -> None:
+    """Train SOMTab and the paper's three variants under one budget, and draw their curves.
+
+    The same run.name again resumes. Besides any recipe key, it takes:
+
+    \b
+      seeds=3                 seeds for each variant, counting up from `seed` (default 1)
+      parallel=2              the most runs at once (default: what the cluster has room for)
+      tables.data=FOLDER      the tables to score on, as for `somtab evaluate` (default: bundled)
+      tables.names=a,b        only these of them
+      tables.max_context=N    also tables.max_queries, tables.max_splits, tables.n_estimators
+
+    With `paper` it runs 20,000 steps, and tables.data must hold the paper's 15 TALENT data sets.
+    """
+    with stop_on_signals() as stop:
+        from somtab.config.ablation import load_ablation
+        from somtab.config.load import split_arguments
+
+        ablation = load_ablation(*split_arguments(arguments))
+
+        from somtab.distributed.ablate import ablate as run
+
+        result = run(ablation, stop)
+    if (outcome := result.outcome) is None:
+        out.print(f"Stopped with runs left, in {result.folder}. To go on, run the same command again.")
+        return
+    if outcome.variants:
+        out.print()
+        print_table(*outcome.summary())
+        out.print(f"\n{outcome.conclusion()}\n")
+        out.print(f"Report: {result.folder}/report.html\nCurves: {result.folder}/curves.png")
+    if outcome.failed:
+        names = ", ".join(trial.name for trial in outcome.failed)
+        raise SomtabError(f"{names} failed. The same command tries again. The first fault: {outcome.failed[0].error}")

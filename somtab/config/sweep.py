@@ -1,0 +1,104 @@
+"""A sweep file: a recipe, with the keys that vary and how the trials are ranked."""
+
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Annotated, Any, ClassVar, Literal, Self
+
+from pydantic import Field, PositiveInt, model_validator
+
+from somtab.config.base import Section
+from somtab.config.experiment import Experiment, Names, TablesConfig
+from somtab.config.keys import flatten, merge, validate
+from somtab.config.load import CONFIGS, find_config, load_recipe, parse_overrides
+from somtab.config.space import Dimension, checked_space, read_space
+from somtab.config.yaml_text import read_yaml
+from somtab.errors import InputError
+
+SWEEPS = CONFIGS / "sweeps"
+
+
+class SweepTables(TablesConfig):
+    """The tables of a sweep. A list that is left out takes the rest, and with neither they alternate by name."""
+
+    ranking: Names | None = None
+    """The tables on which trials are ranked."""
+    held_out: Names | None = None
+    """The tables on which the winner is then scored."""
+
+
+class AshaConfig(Section):
+    """Asynchronous successive halving."""
+
+    enabled: bool = True
+    """Whether poor trials are stopped."""
+    scorings: PositiveInt = 4
+    """How often a trial is scored, at evenly spaced steps."""
+    grace: PositiveInt = 1
+    """The first scoring at which a trial can be stopped."""
+    reduction: Annotated[int, Field(ge=2)] = 2
+    """One trial in this many goes on at each rung. Rungs are at scoring grace, grace x reduction, and so on."""
+
+    @model_validator(mode="after")
+    def _grace_is_a_scoring(self) -> Self:
+        if self.grace > self.scorings:
+            raise ValueError(f"grace ({self.grace}) is above scorings ({self.scorings})")
+        return self
+
+
+class Sweep(Experiment):
+    """A recipe to train many times, with the keys of `space` drawn anew."""
+
+    kind: ClassVar[str] = "sweep"
+
+    trials: PositiveInt = 16
+    """How many runs, the paper's mixture included. Raising it later adds trials."""
+    search: Literal["random", "optuna"] = "random"
+    """Independent draws, or Optuna's TPE."""
+    metric: Literal["log_loss", "accuracy", "macro_f1"] = "log_loss"
+    """Trials are ranked by its mean over the ranking tables."""
+    space: dict[str, Dimension] = Field(default_factory=dict)
+    """The recipe keys that vary."""
+    asha: AshaConfig = AshaConfig()
+    tables: SweepTables = SweepTables()
+
+    @property
+    def scorings(self) -> int:
+        """How often a trial is scored."""
+        return self.asha.scorings
+
+
+def load_sweep(sweep: str | Path | None = None, overrides: Sequence[str] = ()) -> Sweep:
+    """Resolve `[SWEEP] [key=value ...]`: the `base` recipe, then the file, then the overrides."""
+    path = find_config(sweep or "quick", SWEEPS, "sweep")
+    source = f"sweep '{sweep or path.stem}'"
+    file, given = merge({}, read_yaml(path)), merge({}, parse_overrides(overrides))
+    base = _base(given, Path()) or _base(file, path.parent) or "paper"
+    file.pop("base", None)
+    space: dict[str, Dimension | None] = {}
+    for layer in (file, given):
+        space |= read_space(layer.pop("space", {}), source)
+    own = merge({"name": re.sub(r"[^\w.-]+", "-", path.stem).lstrip(".-") or "sweep", **file}, given)
+    loaded = validate(Sweep, merge(load_recipe(base).model_dump(mode="json"), own), source)
+    loaded.varied({})
+    kept = {key: dimension for key, dimension in space.items() if dimension is not None}
+    _refuse_ignored_weights(kept, own, source)
+    return loaded.model_copy(update={"space": checked_space(kept, loaded.recipe, source)})
+
+
+def _base(layer: dict[str, Any], folder: Path) -> str | Path | None:
+    """Take `base` out of a layer. A path counts from `folder`."""
+    base = layer.pop("base", None)
+    if base is not None and not isinstance(base, str):
+        raise InputError("'base' takes one recipe, as a name or a path.")
+    return folder / Path(base).expanduser() if base and (base.endswith((".yaml", ".yml")) or "/" in base) else base
+
+
+def _refuse_ignored_weights(space: Mapping[str, Dimension], own: Mapping[str, Any], source: str) -> None:
+    for key in flatten(own):
+        section = key.rpartition(".")[0]
+        if section in space and space[section].simplex is not None:
+            raise InputError(
+                f"{source}: {key} is set, but {section} is swept, so no trial would use it. "
+                f"Leave it out, or fix those weights with space.{section}=null."
+            )

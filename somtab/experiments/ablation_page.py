@@ -1,0 +1,85 @@
+"""The files that an ablation ends with: the page, the curves and every score."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from somtab.config.experiment import scoring_steps
+from somtab.evaluation.metrics import Scores, mean_scores
+from somtab.evaluation.page import COLORS, Cell, Page
+from somtab.experiments.ablation import VARIANTS, Outcome
+from somtab.experiments.results import METRIC_TITLES, REPORT, as_csv, score_rows
+from somtab.experiments.setting import count, describe_setting
+
+CURVES = "curves.png"
+_MARKERS = "osD^"
+
+
+def write_ablation_report(outcome: Outcome, forest: Mapping[str, Scores], out: Path) -> None:
+    """Write `report.html`, `curves.png` and `scores.csv`. `forest` gives the scores a scale."""
+    ablation = outcome.ablation
+    steps = scoring_steps(ablation, ablation.scorings)
+    sizes = f"{count(ablation.seeds, 'seed')}, {count(steps[-1], 'step')}, {count(len(forest), 'table')}"
+    page = Page(f"Ablation: {ablation.run_name}", f"Four variants of recipe '{ablation.name}': {sizes}")
+    for trial in outcome.failed:
+        page.warning(f"{trial.name} failed and is left out: {trial.error}")
+    page.heading("Result")
+    page.text(outcome.conclusion())
+    header, rows = outcome.summary()
+    trees = mean_scores(forest.values())
+    page.table(
+        header,
+        [*rows, ["Random forest, for scale", "", trees.accuracy, "", trees.log_loss, ""]],
+        "After the last step, as a mean over tables and seeds. A positive lead favours SOMTab. The margin is that of "
+        "a 95% t-interval over seeds, with the runs of one seed paired. It does not cover the choice of tables.",
+    )
+    page.heading("Curves")
+    caption = "Lines are means over seeds, and bands run from the worst seed to the best. Every table counts alike."
+    with page.figure(caption, size=(9, 3.9), save_as=out / CURVES) as figure:
+        for axes, metric in zip(figure.subplots(1, 2), ("accuracy", "log_loss"), strict=True):
+            _draw_curves(axes, outcome, metric, steps)
+        figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=len(VARIANTS))
+    page.heading("By table")
+    page.table(
+        ["Table", *(variant.title for variant in outcome.variants), "Random forest"],
+        [[table, *_table_cells(outcome, table), scores.accuracy] for table, scores in forest.items()],
+        "Accuracy after the last step: the mean over seeds, and under it their range. The best variant is bold.",
+    )
+    describe_setting(page, ablation)
+    page.write(out / REPORT)
+    scores = [
+        row
+        for variant, runs in outcome.runs.items()
+        for seed, trial in runs.items()
+        for row in score_rows(trial, variant=variant, seed=seed)
+    ]
+    (out / "scores.csv").write_bytes(as_csv(scores))
+
+
+def _draw_curves(axes: Any, outcome: Outcome, metric: str, steps: list[int]) -> None:
+    for variant in outcome.variants:
+        index, curves = VARIANTS.index(variant), outcome.curves(variant, metric)
+        axes.fill_between(steps, curves.min(axis=0), curves.max(axis=0), color=COLORS[index], alpha=0.15, linewidth=0)
+        axes.plot(steps, curves.mean(axis=0), color=COLORS[index], marker=_MARKERS[index], ms=5, label=variant.title)
+    direction = "lower" if metric == "log_loss" else "higher"
+    axes.set(xlabel="Training step", title=f"{METRIC_TITLES[metric]} on real tables ({direction} is better)")
+    axes.set_xticks(steps, [f"{step:,}" for step in steps])
+    axes.grid(axis="y")
+
+
+def _table_cells(outcome: Outcome, table: str) -> list[Cell]:
+    by_variant = [
+        [trial.scorings[-1].tables[table].accuracy for trial in outcome.runs[variant.name].values()]
+        for variant in outcome.variants
+    ]
+    best = max(np.mean(seeds) for seeds in by_variant)
+    return [
+        Cell(
+            f"{np.mean(seeds):.3f}",
+            note=f"{min(seeds):.3f} to {max(seeds):.3f}" if len(seeds) > 1 else "",
+            best=bool(np.mean(seeds) == best),
+        )
+        for seeds in by_variant
+    ]

@@ -1,0 +1,103 @@
+"""Ranking a sweep's trials, and the winner's recipe."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import yaml
+
+from somtab.config.keys import flatten
+from somtab.config.sweep import Sweep
+from somtab.experiments.results import METRIC_TITLES, Trial, better
+from somtab.experiments.search import REFERENCE
+
+_ORDER = ("finished", "stopped", "running", "failed")
+
+
+class Leaderboard:
+    """Finished trials by their last score, then stopped ones by how far they came. A tie goes to the earlier trial."""
+
+    def __init__(self, sweep: Sweep, trials: Mapping[str, Trial]) -> None:
+        self.sweep = sweep
+        self.trials = sorted(trials.values(), key=self._standing)
+        finished = {trial.name: trial for trial in self.trials if trial.state == "finished"}
+        self.winner = next(iter(finished.values()), None)
+        self.reference = finished.get(REFERENCE)
+
+    @property
+    def finalists(self) -> list[Trial]:
+        """The trials that are scored on the held-out tables: the winner, and the paper's mixture beside it."""
+        return list({trial.name: trial for trial in (self.winner, self.reference) if trial is not None}.values())
+
+    def score(self, trial: Trial) -> float | None:
+        """A trial's last mean on the ranking tables."""
+        return trial.scorings[-1].mean(self.sweep.metric) if trial.scorings else None
+
+    def rows(self) -> list[dict[str, Any]]:
+        """One row a trial, for `leaderboard.csv`."""
+        return [
+            {
+                "rank": rank,
+                "trial": trial.name,
+                "state": trial.state,
+                "step": trial.scorings[-1].step if trial.scorings else None,
+                self.sweep.metric: self.score(trial),
+                f"held_out_{self.sweep.metric}": trial.held_out and trial.held_out.mean(self.sweep.metric),
+                **flatten(trial.values),
+                "error": trial.error,
+            }
+            for rank, trial in enumerate(self.trials, start=1)
+        ]
+
+    def summary(self) -> tuple[list[str], list[list[str]]]:
+        """The header and rows of the leaderboard, with a section of weights in one column."""
+        rows = []
+        for trial in self.trials:
+            score = self.score(trial)
+            scored = ["", ""] if score is None else [f"{trial.scorings[-1].step:,}", f"{score:.4f}"]
+            rows.append([label(trial), trial.state, *scored, *(show(trial.values[key]) for key in self.sweep.space)])
+        return ["Trial", "State", "Step", METRIC_TITLES[self.sweep.metric], *self.sweep.space], rows
+
+    def conclusion(self) -> str:
+        """Whether the winner's lead holds on the tables that the ranking did not use."""
+        metric, winner, reference = self.sweep.metric, self.winner, self.reference
+        if winner is None or winner.held_out is None:
+            return "No trial has finished."
+        title = METRIC_TITLES[metric]
+        score = f"{title[0].lower()}{title[1:]} is {winner.held_out.mean(metric):.4f}"
+        if winner is reference:
+            return f"No trial beat the paper's mixture. On the held-out tables its {score}."
+        if reference is None or reference.held_out is None:
+            return f"{winner.name} won. On the held-out tables its {score}. The paper's mixture did not finish."
+        ours, theirs = winner.held_out, reference.held_out
+        gaps = [getattr(ours.tables[name], metric) - getattr(theirs.tables[name], metric) for name in ours.tables]
+        return (
+            f"{winner.name} won, and its lead {'holds' if ours.merit(metric) > theirs.merit(metric) else 'is gone'} "
+            f"on the held-out tables: its {score} against {theirs.mean(metric):.4f} for the paper's mixture, and it "
+            f"is better on {sum(better(metric) * gap > 0 for gap in gaps)} of {len(gaps)}. "
+            "Each was trained with one seed, so a small gap may be noise."
+        )
+
+    def best_recipe(self) -> str:
+        """The winner's whole recipe. It has a name of its own and no locations, so it starts a new run anywhere."""
+        assert self.winner is not None
+        name = f"{self.sweep.run_name[:100]}-{self.winner.name}"
+        recipe = self.sweep.varied({**self.winner.values, "name": name})
+        keys = recipe.model_dump(mode="json", exclude={"run": {"name", "storage", "time_limit"}, "tracking": {"uri"}})
+        text = yaml.safe_dump(keys, sort_keys=False, default_flow_style=None, allow_unicode=True, width=110)
+        return f"# The winner of sweep '{self.sweep.run_name}', with the steps that it was ranked on.\n{text}"
+
+    def _standing(self, trial: Trial) -> tuple[int, int, float]:
+        merit = trial.scorings[-1].merit(self.sweep.metric) if trial.scorings else 0.0
+        return _ORDER.index(trial.state), -len(trial.scorings), -merit
+
+
+def label(trial: Trial) -> str:
+    """A trial's name, with a mark on the first."""
+    return f"{trial.name} (paper)" if trial.name == REFERENCE else trial.name
+
+
+def show(value: Any) -> str:
+    """A swept value in little room."""
+    if isinstance(value, Mapping):
+        return " / ".join(f"{one:.2f}" if isinstance(one, float) else show(one) for one in value.values())
+    return f"{value:g}" if isinstance(value, float) else str(value)
