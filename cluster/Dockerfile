@@ -29,6 +29,8 @@ RUN apt-get update \
     && rm -rf /var/lib/apt/lists/*
 COPY --from=build /opt/venv /opt/venv
 ENV PATH=/opt/venv/bin:$PATH RAY_USAGE_STATS_ENABLED=0 MLFLOW_DISABLE_TELEMETRY=true
+# `ray job stop` allows a job 3 s otherwise, too few to finish a step and save a checkpoint.
+ENV RAY_JOB_STOP_WAIT_TIME_S=120
 # A job that is submitted without --working-dir runs here.
 WORKDIR /opt/somtab
 USER 1000

@@ -74,6 +74,7 @@ class LocalCluster:
             "PATH": os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")]),
             "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
             "NCCL_SOCKET_IFNAME": "lo",
+            "RAY_JOB_STOP_WAIT_TIME_S": "120",  # for a checkpoint; `ray job stop` allows 3 s otherwise
             "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false",
             "RAY_USAGE_STATS_REPORT_URL": self.url("dashboard"),  # Ray reports once that reports are off
         }

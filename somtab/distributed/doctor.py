@@ -9,13 +9,13 @@ from typing import Any, Literal
 import ray
 from ray.exceptions import GetTimeoutError, RayError
 
-from somtab.config.load import with_values
 from somtab.config.recipe import Recipe
 from somtab.distributed import doctor_services as services
-from somtab.distributed.cluster import connect, lasting, usable_cores
+from somtab.distributed.cluster import connect, usable_cores
 from somtab.distributed.doctor_forecast import describe_duration, forecast, step_seconds, step_seconds_at_paper_pace
 from somtab.distributed.doctor_probes import PriorRate, Probe, TrainerRate
 from somtab.distributed.failures import summarise
+from somtab.distributed.preflight import settle_locations
 from somtab.distributed.resources import Plan, describe_free, plan_resources, prior_selector
 from somtab.errors import SomtabError
 from somtab.storage.folder import Folder
@@ -43,9 +43,7 @@ def examine(
     recipe: Recipe, seconds: float = 5.0, wait: float = 300.0, on_finding: Callable[[Finding], None] | None = None
 ) -> list[Finding]:
     """Check all that a run of `recipe` needs, measuring each side for `seconds` and waiting `wait` for a node."""
-    if recipe.run.corpus is not None:
-        recipe = with_values(recipe, {"run.corpus": lasting(recipe.run.corpus)})
-    examination = _Examination(recipe, seconds, wait, on_finding)
+    examination = _Examination(settle_locations(recipe), seconds, wait, on_finding)
     examination.run()
     return examination.findings
 
@@ -62,20 +60,20 @@ class _Examination:
         self._trainer: TrainerRate | None = None
 
     def run(self) -> None:
-        recipe, storage = self._recipe, lasting(self._recipe.run.storage)
+        recipe, storage = self._recipe, self._recipe.run.storage
         # The outer check catches a failure to delete the scratch folder.
         with self._check("storage"), contextlib.ExitStack() as stack:
             with self._check("storage"):
                 self._scratch = stack.enter_context(services.scratch_folder(storage))
                 self._note("storage", "ok", services.describe_storage(storage))
             with self._check("tracking"):
-                self._note("tracking", "ok", services.check_tracking(recipe, storage))
+                self._note("tracking", "ok", services.check_tracking(recipe))
             if recipe.run.corpus is not None:
                 with self._check("corpus"):
                     self._note("corpus", "ok", services.check_corpus(recipe))
             if recipe.run.init_from is not None:
                 with self._check("init_from"):
-                    self._note("init_from", "ok", services.check_first_weights(recipe, storage))
+                    self._note("init_from", "ok", services.check_first_weights(recipe))
             with self._check("cluster"), connect(recipe.workers.train * recipe.workers.threads + 1) as cluster:
                 self._examine_cluster(cluster.embedded)
 

@@ -9,10 +9,11 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from somtab.config.recipe import Recipe
+from somtab.distributed.preflight import find_initial_model
 from somtab.errors import SomtabError
 from somtab.storage.folder import Folder, StorageError, open_folder
 from somtab.storage.local import LocalFolder
-from somtab.tracking.store import open_client, store_errors, tracking_uri
+from somtab.tracking.store import open_client, store_errors
 from somtab.training.corpus import Corpus
 from somtab.training.schedule import Schedule
 
@@ -46,9 +47,9 @@ def describe_storage(storage: str) -> str:
     return f"wrote, listed and read in {root}{free}"
 
 
-def check_tracking(recipe: Recipe, storage: str) -> str:
+def check_tracking(recipe: Recipe) -> str:
     """Log a metric and a file, as a broken artifact store would otherwise show only when the run is over."""
-    uri = tracking_uri(recipe.tracking.uri, storage)
+    uri = str(recipe.tracking.uri)
     client, name = open_client(uri), recipe.tracking.experiment
     with store_errors(uri), tempfile.TemporaryDirectory() as scratch:
         experiment = client.get_experiment_by_name(name)
@@ -59,7 +60,6 @@ def check_tracking(recipe: Recipe, storage: str) -> str:
             client.log_text(run, run, "doctor.txt")
             if Path(client.download_artifacts(run, "doctor.txt", scratch)).read_text() != run:
                 raise SomtabError(f"the artifact store of {uri} does not give back what was written to it.")
-            client.set_terminated(run)
         finally:
             client.delete_run(run)
     return f"logged a metric and a file at {uri}"
@@ -72,10 +72,7 @@ def check_corpus(recipe: Recipe) -> str:
     return f"{corpus.manifest.tasks:,} tasks, enough for the run's {Schedule(recipe).last_step:,} steps"
 
 
-def check_first_weights(recipe: Recipe, storage: str) -> str:
-    """Fetch and load the model of `run.init_from`."""
-    from somtab.inference.sources import resolve_model
-    from somtab.training.learner import initial_model
-
-    initial_model(recipe, resolve_model(recipe.run.init_from, tracking_uri(recipe.tracking.uri, storage)))
-    return f"{recipe.run.init_from} loads, and has the recipe's architecture"
+def check_first_weights(recipe: Recipe) -> str:
+    """Fetch the model of `run.init_from`, as a run does."""
+    find_initial_model(recipe)
+    return f"{recipe.run.init_from} is there, and has the recipe's architecture"
