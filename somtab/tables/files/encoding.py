@@ -142,6 +142,7 @@ def _likely_pages(sample: bytes, known: Collection[str]) -> list[str]:
 
 def _looks_western(text: str) -> bool:
     """Western accents stand alone among plain letters; other scripts come out as runs or signs."""
-    runs = re.findall(r"[^\x00-\x7f]+", text)
+    runs = re.findall(r"([A-Za-z]?)([^\x00-\x7f]+)(?=([A-Za-z]?))", text)
+    foreign = sum(len(run) > (2 if before or after else 1) for before, run, after in runs)
     sign_in_word = re.search(r"[^\W\d][¹³£¥±¿\u02c6\u201a‡„†‰][^\W\d]", text)
-    return not sign_in_word and sum(len(run) > 2 for run in runs) <= len(runs) / 10
+    return not sign_in_word and foreign <= len(runs) / 10

@@ -154,6 +154,7 @@ def _unique_over_categories(sample: Sample) -> np.ndarray:
 
 def _names_are_numbers(sample: Sample) -> bool:
     """Whether the first row looks like years or wavelengths beside the name of a label."""
-    steps = np.diff(read_numbers(text_array(sample.cells[0][sample.value[0]])).values(0))
+    numbers = read_numbers(text_array(sample.cells[0][sample.value[0]])).values(0)
+    steps = np.diff(numbers[np.isfinite(numbers)])
     ordered = len(steps) > 1 and ((steps > 0).all() or (steps < 0).all())
     return bool(ordered and _unique_over_categories(sample).any())

@@ -96,6 +96,11 @@ def test_an_unclear_code_page_is_asked_for_or_learnt_from_the_other_file(read, p
     assert values(pair(text, text.encode("koi8_r"), encoding="koi8_r")[0].features.city) == ["Гате", "Oslo"]
 
 
+def test_short_words_in_another_script_are_not_taken_for_western_ones(read):
+    with pytest.raises(InputError, match="--encoding"):
+        read("x,y\n1,男\n2,女\n".encode("gbk"))
+
+
 def test_a_guessed_code_page_is_shown(read, caplog):
     read(CLEAN.encode("cp1252"))
     assert "line 2: not UTF-8; read as cp1252, which gives 'São Paulo'" in caplog.text
@@ -110,6 +115,7 @@ def test_a_guessed_code_page_is_shown(read, caplog):
         ('"x" "y"\n"1" 5 "a b"\n"2" 6 "c"\n', ["x", "y"], [[5, "a b"], [6, "c"]]),
         ("x,tags,y\n1,a;b,u\n2,c;d,v\n", ["x", "tags", "y"], [[1, "a;b", "u"], [2, "c;d", "v"]]),
         ("1,a;b,u\n2,c;d,v\n", ["column 1", "column 2", "column 3"], [[1, "a;b", "u"], [2, "c;d", "v"]]),
+        ("inf,inf\n1,2\n", ["column 1", "column 2"], [[float("inf")] * 2, [1, 2]]),
         ("0,1,2\n5,6,7\n", ["0", "1", "2"], [[5, 6, 7]]),
         ("a,u\nb,v\na,v\n", ["column 1", "column 2"], [["a", "u"], ["b", "v"], ["a", "v"]]),
         ("colour,y\n#fff,a\n#000,b\nred,a\n", ["colour", "y"], [["#fff", "a"], ["#000", "b"], ["red", "a"]]),
