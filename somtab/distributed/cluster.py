@@ -5,11 +5,9 @@ import logging
 import os
 import secrets
 import shutil
-import signal
 import subprocess
 import sys
 import tempfile
-import threading
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -108,8 +106,7 @@ def _joined(address: str, **options: Any) -> Iterator[None]:
         try:
             yield
         finally:
-            with _keeping_sigterm_handler():
-                ray.shutdown()
+            ray.shutdown()
 
 
 def _log_quietly(message: dict[str, Any], **_options: Any) -> None:
@@ -118,14 +115,12 @@ def _log_quietly(message: dict[str, Any], **_options: Any) -> None:
 
 @contextlib.contextmanager
 def _keeping_sigterm_handler() -> Iterator[None]:
-    """Ray installs two of its own: one exits at once, and the other prints a stack as if for a crash."""
-    handler = signal.getsignal(signal.SIGTERM)
-    try:
-        with mock.patch("ray._private.utils.set_sigterm_handler"):
-            yield
-    finally:
-        if handler is not None and threading.current_thread() is threading.main_thread():
-            signal.signal(signal.SIGTERM, handler)
+    """Ray would install two of its own: one exits at once, and the other aborts the process after three seconds."""
+    with (
+        mock.patch("ray._private.utils.set_sigterm_handler"),
+        mock.patch.object(ray_constants, "RAY_DISABLE_FAILURE_SIGNAL_HANDLER", True),
+    ):
+        yield
 
 
 @contextlib.contextmanager

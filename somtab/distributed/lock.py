@@ -18,7 +18,7 @@ from typing import Any
 import psutil
 
 from somtab.errors import InputError, SomtabError
-from somtab.storage.folder import Folder, StorageError
+from somtab.storage.folder import Folder, StorageError, open_folder
 from somtab.storage.local import LocalFolder
 
 logger = logging.getLogger(__name__)
@@ -42,6 +42,8 @@ class RunLock:
         for stale in self._folder.names():
             if stale < _file(self._number):
                 self._folder.remove(stale)
+        # From here on nothing waits for storage: a renewal comes again soon, and a lease runs out by itself.
+        self._folder = open_folder(self._folder.uri, patience=0)
 
     def renew(self) -> bool:
         """Show that this job lives. False means that another took over while it could not show it."""
