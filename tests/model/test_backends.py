@@ -60,6 +60,7 @@ def install(monkeypatch):
     return install
 
 
+@pytest.mark.slow
 def test_the_fused_path_splits_batches_skips_short_sequences_and_agrees(install, monkeypatch):
     model, (X, y) = tiny_network(reader="mamba", variable_slots=16), random_task(context=70)
     expected, shapes = model(X, y), set()
@@ -122,6 +123,7 @@ def test_kernels_that_are_installed_but_broken_are_an_error(tmp_path, monkeypatc
         fused.load_kernel.__wrapped__()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("reader", ["attention", "mamba"])
 def test_no_step_reads_a_value_or_mixes_devices(reader):
     """Tensors on the meta device have no values, so anything that would make a GPU's host wait raises."""

@@ -1,0 +1,77 @@
+"""How every figure is taken: the sides take turns, after a warm-up, and the median of three counts."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from statistics import median
+from typing import Any
+
+import torch
+
+from somtab.cli.output import err
+from somtab.config.load import load_recipe
+from somtab.config.recipe import Recipe
+from somtab.evaluation.measure import usage_on
+
+ROUNDS = 3
+LONG_ROUND = 40.0
+"""Seconds. A round that takes longer is not repeated, unless the run is thorough."""
+
+Result = dict[str, Any]
+Sides = Mapping[str, Callable[[], object]]
+
+
+@dataclass(frozen=True)
+class Options:
+    """What the command line says to every benchmark."""
+
+    device: str = "cpu"
+    thorough: bool = False
+    trial: bool = False
+    """Toy sizes, which show only that the scripts work."""
+    tables: Path | None = None
+    model: str | None = None
+
+    def rows(self, count: int) -> int:
+        """A number of rows, cut down in a trial."""
+        return max(count // 32, 16) if self.trial else count
+
+    def recipe(self) -> Recipe:
+        """The recipe whose model is measured."""
+        return load_recipe("smoke" if self.trial else "paper")
+
+
+def once(work: Callable[[], object], device: str) -> Result:
+    """The wall time of `work`, and how far memory rises above its level at the start."""
+    level = 0 if device == "cpu" else torch.cuda.memory_allocated(device)
+    with usage_on(device) as usage:
+        work()
+    return {"seconds": usage.seconds, "peak_bytes": usage.peak_bytes - level}
+
+
+def warm_up(sides: Sides) -> None:
+    """Run each side once, unmeasured."""
+    for work in sides.values():
+        work()
+
+
+def compare(title: str, sides: Sides, options: Options) -> dict[str, Result]:
+    """Each side's median time and peak memory, and the times that the median was taken of."""
+    runs: dict[str, list[Result]] = {name: [] for name in sides}
+    for _ in range(ROUNDS):
+        for name, work in sides.items():
+            runs[name].append(once(work, options.device))
+        if not options.thorough and sum(side[0]["seconds"] for side in runs.values()) > LONG_ROUND:
+            break
+    results = {
+        name: {key: median(run[key] for run in side) for key in side[0]} | {"runs": [run["seconds"] for run in side]}
+        for name, side in runs.items()
+    }
+    err.print(f"  {title}: " + ", ".join(f"{name} {side['seconds']:.2f} s" for name, side in results.items()))
+    return results
+
+
+def random_task(rows: int, features: int, n_context: int, device: str) -> tuple[torch.Tensor, torch.Tensor]:
+    """X [1, rows, features] and context labels of ten classes. No cost depends on the values."""
+    X = torch.randn(1, rows, features, generator=torch.Generator().manual_seed(0))
+    return X.to(device), (torch.arange(n_context) % 10).unsqueeze(0).to(device)
