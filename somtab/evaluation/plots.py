@@ -2,6 +2,7 @@
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
 
 from somtab.evaluation.aggregate import Comparison, Estimate, pareto_front
 from somtab.evaluation.page import COLORS
@@ -34,6 +35,8 @@ def draw_pareto(figure: Figure, comparison: Comparison, quality: dict[str, str])
         ]
         axes.set(xscale="log", xlabel="Median seconds per 1,000 context rows", ylabel=label)
         axes.grid()
+        if metric == "improvability":
+            axes.yaxis.set_major_formatter(PercentFormatter(xmax=1))
     figure.legend([mark[0] for mark in marks], _labels(comparison), loc="outside right upper")
 
 

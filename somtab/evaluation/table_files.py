@@ -48,7 +48,14 @@ def _read(path: Path, options: ReadOptions) -> pd.DataFrame:
             return pd.read_parquet(path)
         except (OSError, ValueError, pyarrow.ArrowException) as error:
             raise InputError(f"cannot read {path} as Parquet: {error}") from error
-    table = read_table(path, options, target="target")
+    try:
+        table = read_table(path, options, target="target")
+    except InputError:
+        # The reader's advice on a missing column is to change --target, which this command lacks.
+        table = read_table(path, options)
+        if "target" in table.columns:
+            raise
+        return table
     table = table.rename(columns={table.attrs["target"]: "target"})
     # Labels arrive as written. Where all are numbers they sort as numbers, and show a regression for what it is.
     numbers = pd.to_numeric(table["target"], errors="coerce")

@@ -136,8 +136,11 @@ def serve(parent: int) -> None:
     answers = os.fdopen(os.dup(sys.stdout.fileno()), "wb")
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())  # What a library prints must not mix with the answers.
     threading.Thread(target=_exit_with, args=(parent,), daemon=True).start()
-    while sys.stdin.buffer.peek(1):
-        method, dataset, runtime = pickle.load(sys.stdin.buffer)
+    while True:
+        try:
+            method, dataset, runtime = pickle.load(sys.stdin.buffer)
+        except EOFError:
+            return
         answer: Outcome | None = None
         try:
             if dataset is None:

@@ -6,6 +6,7 @@ import os
 import signal
 import time
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -88,6 +89,10 @@ class BaseRates:
         if "crashes" in X:
             os.write(2, b"last words\n")
             os.kill(os.getpid(), signal.SIGKILL)
+        if "loses_its_worker" in X and not (marker := Path(X["loses_its_worker"][0])).exists():
+            marker.touch()
+            os.kill(os.getppid(), signal.SIGKILL)  # The Ray worker that started this process.
+            os._exit(1)
         if "warns" in X:
             warnings.warn("using half\nof the rows", stacklevel=1)
         if "hangs" in X:

@@ -52,7 +52,7 @@ def test_when_nothing_can_be_scored_the_rows_are_written_and_the_command_fails(t
     assert evaluate(tmp_path / "t.csv", "--baselines", "extra-trees", "--out", tmp_path / "out") == 1
     assert "error: no data set was finished" in capsys.readouterr().err
     (line,) = read_results(tmp_path / "out")
-    assert line["status"] == "failed" and "target" in line["error"]
+    assert line["status"] == "failed" and "no 'target' or 'split' column" in line["error"]
     assert (tmp_path / "out" / "report.html").exists()
 
 
@@ -80,3 +80,11 @@ def test_bad_arguments_stop_before_any_work(tmp_path, capsys, arguments, message
     assert evaluate(write_tables(tmp_path / "data", "toy"), *arguments, "--out", tmp_path / "out") == 1
     assert message in capsys.readouterr().err
     assert not (tmp_path / "out").exists()
+
+
+def test_the_packaged_model_and_a_forest_are_the_default():
+    from somtab.cli.evaluate import _methods
+    from somtab.inference.sources import resolve_model
+
+    packaged, forest = _methods(None, None, None)
+    assert (packaged.name, packaged.weights, forest.name) == ("somtab", resolve_model(None).resolve(), "random-forest")

@@ -44,6 +44,13 @@ def test_a_rerun_measures_only_what_is_new(tmp_path):
     assert [line["method"] for line in read_results(tmp_path)] == [row.method for row in rows] == ["m", "new"] * 2
 
 
+@pytest.mark.cluster
+def test_results_on_s3_resume(s3):
+    first, ran = run(f"{s3.uri}/results")
+    assert len(ran) == 2 and run(f"{s3.uri}/results") == (first, [])
+    assert open_folder(s3.uri).read("results/results.csv").count(b"\n") == 3
+
+
 def test_rows_are_saved_as_they_come(tmp_path):
     def interrupted(job):
         if job.dataset.name == "b":

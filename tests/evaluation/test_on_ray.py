@@ -30,7 +30,9 @@ def test_the_ray_job_gives_the_rows_of_a_local_run(ray_cluster, tmp_path):
     assert on_ray == local and [line["status"] for line in local] == ["ok", "ok"]
 
 
-def test_a_model_travels_with_its_job_and_a_crash_is_an_outcome(ray_cluster, tiny_model, tmp_path):
+def test_a_model_travels_with_its_job_a_crash_is_an_outcome_and_a_lost_task_is_retried(
+    ray_cluster, tiny_model, tmp_path
+):
     from somtab.distributed.evaluate import run_on_ray
 
     folder = shutil.copytree(tiny_model, tmp_path / "model")
@@ -41,8 +43,11 @@ def test_a_model_travels_with_its_job_and_a_crash_is_an_outcome(ray_cluster, tin
         yield Job("model", model, data, Runtime())
         shutil.rmtree(folder)  # As on a node that does not share the driver's disk.
         yield Job("crash", base_rates(), replace(data, X_context=data.X_context.assign(crashes=0)), Runtime())
+        loses = data.X_context.assign(loses_its_worker=str(tmp_path / "lost"))
+        yield Job("lost", base_rates(), replace(data, X_context=loses), Runtime())
 
     with contextlib.closing(run_on_ray(jobs())) as finished:
         outcomes = {job.key: outcome for job, outcome in finished}
     assert outcomes["model"].scores == pytest.approx(score_model_on(tiny_model, [data])["toy"])
     assert "signal 9" in outcomes["crash"].reason
+    assert (tmp_path / "lost").exists() and outcomes["lost"].scores.log_loss == pytest.approx(1.1, abs=0.2)

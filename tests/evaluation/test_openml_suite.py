@@ -4,9 +4,12 @@ import hashlib
 import threading
 from http.server import BaseHTTPRequestHandler, HTTPServer
 
+import pandas as pd
 import pytest
 
 from somtab.errors import InputError, SomtabError
+from somtab.evaluation import openml_suite
+from somtab.evaluation.encoding import as_numbers
 from somtab.evaluation.sources import find_sources, load_datasets
 from tests.evaluation.helpers import evaluate, read_results
 
@@ -118,6 +121,28 @@ def test_the_official_splits_are_used_and_the_cache_then_serves_them(requests):
             assert data.y_query.tolist() == [row >= 6 for row in expected]
             assert data.X_query["kind"].dtype == "category"
     assert requests == ["/api/v1/xml/task/3"]  # The one thing that never reached the cache.
+
+
+def test_a_cached_parquet_file_gives_what_the_arff_file_gave(requests, tmp_path):
+    (from_arff,) = load_datasets("openml:tabarena", ["halves"], max_splits=1)
+    (folder,) = tmp_path.glob("cache/**/datasets/1")
+    for path in folder.glob("dataset.*"):
+        path.unlink()
+    kinds = pd.Categorical(["u", "v", None] * 4)
+    labels = pd.Categorical(["no"] * 6 + ["yes"] * 6)
+    pd.DataFrame({"row": range(ROWS), "kind": kinds, "y": labels}).to_parquet(folder / "dataset_1.pq")
+    description = (folder / "description.xml").read_text()
+    address = description.partition("<oml:url>")[2].partition("<")[0]
+    (folder / "description.xml").write_text(
+        description.replace("<oml:url>", tags(parquet_url=f"{address}/dataset_1.pq") + "<oml:url>")
+    )
+    openml_suite._table.cache_clear()
+    requests.clear()
+
+    (from_parquet,) = load_datasets("openml:tabarena", ["halves"], max_splits=1)
+    assert not any(path.startswith("/data") for path in requests)
+    pd.testing.assert_frame_equal(as_numbers(from_parquet).X_query, as_numbers(from_arff).X_query)
+    assert from_parquet.y_query.tolist() == from_arff.y_query.tolist()
 
 
 def test_a_suite_is_evaluated_with_a_row_for_every_task(requests, tmp_path):
