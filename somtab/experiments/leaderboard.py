@@ -70,8 +70,9 @@ class Leaderboard:
             return f"{winner.name} won. On the held-out tables its {score}. The paper's mixture did not finish."
         ours, theirs = winner.held_out, reference.held_out
         gaps = [getattr(ours.tables[name], metric) - getattr(theirs.tables[name], metric) for name in ours.tables]
+        holds = ours.merit(metric) > theirs.merit(metric)
         return (
-            f"{winner.name} won, and its lead {'holds' if ours.merit(metric) > theirs.merit(metric) else 'is gone'} "
+            f"{winner.name} won, {'and its lead holds' if holds else 'but its lead is gone'} "
             f"on the held-out tables: its {score} against {theirs.mean(metric):.4f} for the paper's mixture, and it "
             f"is better on {sum(better(metric) * gap > 0 for gap in gaps)} of {len(gaps)}. "
             "Each was trained with one seed, so a small gap may be noise."

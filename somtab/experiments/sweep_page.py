@@ -88,6 +88,7 @@ def _add_figures(page: Page, board: Leaderboard, out: Path) -> None:
             steps, scores = [one.step for one in trial.scorings], [one.mean(sweep.metric) for one in trial.scorings]
             axes.plot(steps, scores, linewidth=1, **_style(board, trial))
         axes.set(xlabel="Training step", ylabel=title)
+        axes.locator_params(axis="x", integer=True)
         axes.grid(axis="y")
         _add_legend(figure)
 
@@ -114,11 +115,13 @@ def _draw_panel(axes: Any, board: Leaderboard, trials: list[Trial], key: str) ->
         axes.set_xlim(-0.5, len(names) - 0.5)
     elif how is None:
         axes.set_xlim(-0.06, max(1, *values) + 0.06)
+        axes.set_xticks([0, 0.5, 1])
     elif how.log_uniform and min(values) > 0:
         axes.set_xscale("log")
     for trial, value in zip(trials, values, strict=True):
         axes.plot([value], [board.score(trial)], linestyle="none", **_style(board, trial))
     axes.set_xlabel(key.removeprefix("prior."))
+    axes.margins(y=0.1)
     axes.grid(axis="y")
 
 
