@@ -1,7 +1,7 @@
 """The four tables that come with scikit-learn: a quick score that needs no files or network.
 
 Iris, wine and breast cancer are small, so they are cross-validated in three stratified folds and
-every row is a query once. Digits has one split of 600 context rows and 600 queries.
+every row is a query once. Digits has one split of 600 context rows and 599 queries.
 """
 
 from functools import partial
