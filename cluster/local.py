@@ -19,8 +19,9 @@ import tempfile
 import time
 import urllib.request
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import boto3
 import psutil
@@ -29,6 +30,8 @@ ROOT = Path(__file__).resolve().parents[1]
 HOST = "127.0.0.1"
 BUCKET = "somtab"
 START_SECONDS = 600
+# On a busy machine a node can miss Ray's own start-up deadlines, which cannot be set.
+NODE_ATTEMPTS = 3
 STORE_BYTES = 512 << 20
 ENDING_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
@@ -97,10 +100,11 @@ class LocalCluster:
         self.start_node("trainer", gcs_address=address, num_cpus=trainer_cpus, labels={"somtab/role": "train"})
         for number in range(1, prior_nodes + 1):
             self.start_node(f"prior-{number}", gcs_address=address, num_cpus=prior_cpus, num_gpus=0)
-        self.wait_for("S3", lambda: answers(f"{self.url('s3')}/moto-api/"))
+        for name, page in (("s3", "moto-api/"), ("mlflow", "health")):
+            if not self.comes_up(name, partial(answers, f"{self.url(name)}/{page}")):
+                self.give_up(name)
         session = boto3.session.Session("local", "local", region_name="us-east-1")
         session.client("s3", endpoint_url=self.url("s3")).create_bucket(Bucket=BUCKET)
-        self.wait_for("MLflow", lambda: answers(f"{self.url('mlflow')}/health"))
 
     def spawn(self, name: str, *arguments: str) -> None:
         # A job that is submitted without --working-dir runs in the folder where Ray was started.
@@ -124,23 +128,30 @@ class LocalCluster:
             "dashboard_agent_listen_port": 0,
             "include_log_monitor": name == "head",
         }
-        self.spawn(name, str(ROOT / "cluster/local_node.py"), json.dumps(common | parameters))
         # One at a time: nodes that start together on one machine pick the same socket names.
-        self.wait_for(name, lambda: "The node is up" in self.log(name).read_text(errors="replace"))
+        for _ in range(NODE_ATTEMPTS):
+            self.spawn(name, str(ROOT / "cluster/local_node.py"), json.dumps(common | parameters))
+            if self.comes_up(name, lambda: "The node is up" in self.log(name).read_text(errors="replace")):
+                return
+        self.give_up(name)
 
     def log(self, name: str) -> Path:
         return self.folder / f"{name}.log"
 
-    def wait_for(self, what: str, ready: Callable[[], bool]) -> None:
+    def comes_up(self, name: str, ready: Callable[[], bool]) -> bool:
+        """Wait until a service is ready, or has ended without being so."""
         deadline = time.monotonic() + START_SECONDS
         while not ready():
-            for name, process in self.processes.items():
-                if process.poll() is not None:
-                    tail = self.log(name).read_text(errors="replace").splitlines()[-15:]
-                    sys.exit("\n".join([f"error: {name} did not start. Its log ends:", *tail]))
+            if self.processes[name].poll() is not None:
+                return False
             if time.monotonic() > deadline:
-                sys.exit(f"error: {what} did not start within {START_SECONDS} s.")
+                self.give_up(name)
             time.sleep(0.25)
+        return True
+
+    def give_up(self, name: str) -> NoReturn:
+        tail = self.log(name).read_text(errors="replace").splitlines()[-15:]
+        sys.exit("\n".join([f"error: {name} did not start. Its log ends:", *tail]))
 
     def watch(self) -> None:
         """Report each service that ends, as one may to rehearse a fault. Only the head is vital."""

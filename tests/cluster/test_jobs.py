@@ -29,6 +29,13 @@ print(sha256(Path(resolve_model("models:/somtab/1"), "model.safetensors").read_b
 """
 
 
+def test_jobs_are_pointed_at_this_cluster_whatever_else_runs_on_the_machine(site):
+    from ray._private.utils import read_ray_address
+
+    state = Path(site.environment["RAY_AUTH_TOKEN_PATH"]).parent
+    assert read_ray_address(str(state)) == site.environment["RAY_ADDRESS"]
+
+
 @pytest.fixture(scope="module")
 def bare_log(site):
     """The log of the bare command. Its run, `trial`, is the unbroken one."""
