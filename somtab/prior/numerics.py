@@ -21,7 +21,7 @@ def _blas() -> ThreadpoolController:
 
 @contextmanager
 def fixed_numerics() -> Iterator[None]:
-    """One BLAS thread, as the thread count changes rounding; and no warnings, as overflow is a counted rejection."""
+    """One BLAS thread, as the count can change rounding; and no warnings, as overflow is a counted rejection."""
     with _TURN, _blas().limit(limits=1), np.errstate(all="ignore"):
         np.setbufsize(_BUFFER_ELEMENTS)  # Leaving `errstate` restores it.
         yield
