@@ -1,6 +1,7 @@
 """Recipe keys that say where and on what a run happens."""
 
 import re
+import unicodedata
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, NonNegativeInt, PositiveFloat, PositiveInt, field_validator, model_validator
@@ -52,6 +53,7 @@ class RunConfig(Section):
     @classmethod
     def check_name(cls, name: str | None) -> str | None:
         """Refuse a name that is not safe as one folder of a path."""
+        name = name and unicodedata.normalize("NFC", name)  # an accent typed as two characters is the same name
         if name is not None and not re.fullmatch(r"\w[\w.-]{0,127}", name):
             raise ValueError("a run's name is a folder's name: use letters, digits, '_', '-' and '.'")
         return name

@@ -5,6 +5,7 @@ import logging
 import os
 import secrets
 import shutil
+import socket
 import subprocess
 import sys
 import tempfile
@@ -12,6 +13,7 @@ import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from subprocess import PIPE
 from typing import Any
 from unittest import mock
 
@@ -27,6 +29,7 @@ logger = logging.getLogger(__name__)
 # Set in the driver and in every worker of an embedded cluster.
 EMBEDDED = "SOMTAB_EMBEDDED_RAY"
 
+_START_ATTEMPTS = 3
 _MIN_LOGICAL_CPUS = 16
 _MAX_STORE_BYTES = 2 << 30
 # A Unix socket's path may have about 104 bytes, and Ray adds some 70 to its folder.
@@ -95,18 +98,26 @@ def _joined(address: str, **options: Any) -> Iterator[None]:
     # Even with the workers' logs off, Ray prints a paragraph for each process that dies. We report those ourselves.
     with mock.patch("ray._private.worker.print_to_stdstream", _log_quietly):
         try:
+            _knock(address)
             with _keeping_sigterm_handler(), warnings.catch_warnings():
                 warnings.simplefilter("ignore", FutureWarning)
                 ray.init(address=address, log_to_driver=False, logging_level=logging.ERROR, **options)
-        except (ConnectionError, ValueError, ray.exceptions.RayError) as error:
+        except (OSError, OverflowError, ValueError, ray.exceptions.RayError) as error:
             raise SomtabError(
-                f"cannot join the Ray cluster at {address}: {error} Check RAY_ADDRESS, or unset it to "
-                "run on this machine."
+                f"cannot join the Ray cluster at {address}: {str(error).rstrip('.')}. Check RAY_ADDRESS, or unset "
+                "it to run on this machine."
             ) from error
         try:
             yield
         finally:
             ray.shutdown()
+
+
+def _knock(address: str) -> None:
+    """Fail at once if nothing listens at `host:port`. Ray would go on trying for ten minutes."""
+    host, _, port = address.rpartition(":")
+    if host and port.isdecimal():
+        socket.create_connection((host.strip("[]"), int(port)), timeout=15).close()
 
 
 def _log_quietly(message: dict[str, Any], **_options: Any) -> None:
@@ -169,22 +180,23 @@ def _host(cpus: int, folder: str) -> Iterator[str]:
     script = Path(__file__).with_name("embedded.py")
     # -P keeps the script's own folder off the import path.
     command = [sys.executable, "-P", str(script), str(cpus), str(_store_bytes()), folder]
-    with log.open("w") as errors:
-        host = subprocess.Popen(
-            command,
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            stderr=errors,
-            text=True,
-            start_new_session=True,
-        )
-    with host:  # Leaving closes its standard input and waits until it has cleaned up.
-        assert host.stdout is not None
-        address = host.stdout.readline().strip()
-        if not address:
-            last_line = (log.read_text().strip().splitlines() or ["no message"])[-1]
+    for attempts_left in reversed(range(_START_ATTEMPTS)):
+        with (
+            log.open("w") as errors,
+            # Leaving closes its standard input and waits until it has cleaned up.
+            subprocess.Popen(
+                command, stdin=PIPE, stdout=PIPE, stderr=errors, text=True, start_new_session=True
+            ) as host,
+        ):
+            assert host.stdout is not None
+            if address := host.stdout.readline().strip():
+                yield address
+                return
+        last_line = (log.read_text().strip().splitlines() or ["no message"])[-1]
+        # Ray's limits on its own start are fixed, and a busy machine can miss them.
+        if not attempts_left or "timed out" not in last_line.lower():
             raise SomtabError(f"Ray did not start: {last_line} Its logs are in {folder}.")
-        yield address
+        logger.warning("Ray was too slow to start on this busy machine. Trying again.")
 
 
 def _store_bytes() -> int:

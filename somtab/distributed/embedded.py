@@ -27,6 +27,9 @@ _SYSTEM_CONFIG = {
     "task_events_report_interval_ms": 0,
     # Training is what the user waits for, so it keeps the driver's priority.
     "worker_niceness": 0,
+    # A busy laptop is slow and not dead, and there is no other node to move to.
+    "worker_register_timeout_seconds": 600,
+    "health_check_failure_threshold": 1000,
 }
 
 

@@ -1,7 +1,6 @@
 """The prior actor: makes the micro-batches that it is asked for, and holds no state worth saving."""
 
 import os
-import time
 from typing import NamedTuple
 
 import ray
@@ -15,7 +14,6 @@ class Receipt(NamedTuple):
     """The small half of an answer. The queue reads it, and leaves the tasks where they are."""
 
     tasks: int
-    seconds: float
 
 
 class PriorActor:
@@ -37,7 +35,6 @@ class PriorActor:
 
     def make(self, wanted: list[tuple[int, int]]) -> tuple[list[MicroBatch], Receipt]:
         """Make or read the micro-batches with these steps and indices."""
-        began = time.perf_counter()
         source = make_batch if self._corpus is None else self._corpus.batch
         batches = [source(self._recipe, step, index) for step, index in wanted]
-        return batches, Receipt(sum(len(batch.addresses) for batch in batches), time.perf_counter() - began)
+        return batches, Receipt(sum(len(batch.addresses) for batch in batches))

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from somtab.config.recipe import Recipe
+from somtab.distributed.cluster import usable_cores
 from somtab.distributed.events import Snapshot
 from somtab.distributed.record import SNAPSHOTS
 from somtab.errors import SomtabError
@@ -112,7 +113,16 @@ class Scorer:
     def _fetch(self, step: int) -> Snapshot:
         local = Path(tempfile.mkdtemp(prefix="somtab-"))
         self._scratch.add(local)
-        return fetch_snapshot(self._folder, step, local, self._recipe)
+        if not self._recipe.run.evaluate:
+            return fetch_snapshot(self._folder, step, local, self._recipe)
+        import torch
+
+        threads = torch.get_num_threads()
+        torch.set_num_threads(min(threads, max(1, usable_cores() // 2)))  # The trainers may share this machine.
+        try:
+            return fetch_snapshot(self._folder, step, local, self._recipe)
+        finally:
+            torch.set_num_threads(threads)
 
     def _retire(self, snapshot: Snapshot) -> None:
         self._scratch.remove(snapshot.folder)

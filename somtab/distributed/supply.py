@@ -37,7 +37,7 @@ class Supply:
             self._ceiling = min(self._ceiling, usable_cores() - plan.workers * plan.threads)
         self._asked: Any = None
         self._asked_at = 0.0
-        self._staffed_at = time.monotonic()
+        self._unstaffed_since: float | None = None
         self._window: tuple[float, QueueState] | None = None
         self._slack: list[int] = []
 
@@ -56,11 +56,6 @@ class Supply:
             self._asked_at, self._window = now, None
         if self._asked is None and now - self._asked_at >= _POLL_SECONDS:
             self._asked, self._asked_at = self.queue.steer.remote(self._count(trainers_placed)), now
-        if now - self._staffed_at > self._workers.wait:
-            raise SomtabError(
-                f"the cluster has had no CPU for a prior actor for {self._workers.wait:g} s: {describe_free()} are "
-                "free, and prior actors keep off the trainers' nodes. Add a CPU node, or raise workers.wait."
-            )
 
     def gauges(self) -> dict[str, float]:
         """The figures that are logged with each step."""
@@ -90,8 +85,7 @@ class Supply:
             self._window = None
         for notice in dict.fromkeys(state.notices):
             logger.warning("%s", notice)
-        if state.actors:
-            self._staffed_at = now
+        self._check_staffed(bool(state.actors), now)
         status.queue_pid, status.queue_steps, status.queue_mb = state.pid, state.steps_ready, state.bytes_held / 1e6
         status.prior_actors = [{"node": node, "pid": pid} for node, pid in state.actors]
         status.prior_replaced += len(state.notices)
@@ -105,6 +99,14 @@ class Supply:
                 status.prior_capacity = len(state.actors) * (state.tasks_made - before.tasks_made) / busy
             if status.prior_setting == "auto" and status.state == "running":
                 self._follow(follow_queue(self._auto, len(state.actors), busy / (now - began), state.fill))
+
+    def _check_staffed(self, staffed: bool, now: float) -> None:
+        self._unstaffed_since = None if staffed else self._unstaffed_since or now
+        if self._unstaffed_since and now - self._unstaffed_since > self._workers.wait:
+            raise SomtabError(
+                f"the cluster has had no CPU for a prior actor for {self._workers.wait:g} s: {describe_free()} are "
+                "free, and prior actors keep off the trainers' nodes. Add a CPU node, or raise workers.wait."
+            )
 
     def _follow(self, advice: int) -> None:
         self._slack = [*self._slack, advice] if advice < self._auto else []

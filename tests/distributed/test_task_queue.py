@@ -1,0 +1,136 @@
+"""The queue, its pool and the feed, on real actors."""
+
+import contextlib
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+
+import numpy as np
+import pytest
+import ray
+
+from somtab.config.load import load_recipe
+from somtab.distributed import supply
+from somtab.distributed.autoscale import follow_queue
+from somtab.distributed.chunks import Position
+from somtab.distributed.feed import feed
+from somtab.distributed.resources import plan_resources
+from somtab.distributed.status import Status
+from somtab.distributed.task_queue import start_queue
+from somtab.errors import SomtabError
+from somtab.training.batches import local_steps
+from tests.distributed import actors
+from tests.distributed.shared import wait_for
+
+
+@pytest.fixture
+def queue_of(ray_cluster):
+    started = []
+
+    def start(recipe, *actor_class):
+        started.append(start_queue(recipe, *actor_class))
+        ray.get(started[-1].steer.remote(1))
+        return started[-1]
+
+    yield start
+    for queue in started:
+        ray.kill(queue)
+
+
+def assert_same_tasks(found, expected):
+    for share, local in zip(found, expected, strict=True):
+        for batch, twin in zip(share, local, strict=True):
+            assert batch.addresses == twin.addresses and batch.X.flags.writeable
+            assert np.array_equal(batch.X, twin.X) and np.array_equal(batch.y, twin.y)
+
+
+@pytest.mark.cluster
+def test_a_bound_below_one_task_still_feeds_two_ranks_and_they_can_go_back(queue_of):
+    recipe = load_recipe("smoke", ["workers.train=2", "workers.queue_mb=1e-6", "run.stop_after=6"])
+    queue = queue_of(recipe)
+    for first in (3, 1):
+        with ThreadPoolExecutor(2) as pool:
+            shares = list(pool.map(list, [feed(queue, recipe, rank, first) for rank in (0, 1)]))
+        for rank in (0, 1):
+            assert_same_tasks(shares[rank], local_steps(recipe, first, rank, 2))
+    assert ray.get(queue.steer.remote(1)).bytes_held == 0
+
+
+@pytest.mark.cluster
+@pytest.mark.parametrize(("megabytes", "steps"), [(0.05, 1000), (1000, 8)])
+def test_the_queue_works_ahead_up_to_its_bounds(queue_of, megabytes, steps):
+    recipe = load_recipe("smoke", ["run.steps=9000", f"workers.queue_mb={megabytes}", f"workers.queue_steps={steps}"])
+    queue = queue_of(recipe)
+    ray.get(queue.take.remote(0, Position(1, 0)))
+    state = wait_for(lambda: (now := ray.get(queue.steer.remote(1))).fill == 1 and now, "a full queue")
+    assert state.bytes_held <= megabytes * 1e6 and state.steps_ready <= steps
+    assert state.bytes_held > 0.7 * megabytes * 1e6 or state.steps_ready == steps
+
+
+@pytest.mark.cluster
+def test_an_error_in_the_prior_surfaces_at_its_step_in_one_line(queue_of):
+    recipe = load_recipe("smoke", ["workers.queue_steps=4"])
+    steps = feed(queue_of(recipe, actors.Raises), recipe, 0, 1)
+    assert next(steps)[0].step == 1
+    with pytest.raises(SomtabError, match=r"^the tasks of step 2 could not be made: ArithmeticError: no such task$"):
+        next(steps)
+
+
+@pytest.mark.cluster
+def test_a_task_that_kills_every_actor_is_given_up(queue_of):
+    recipe = load_recipe("smoke", ["run.stop_after=1"])
+    with pytest.raises(SomtabError, match="step 1 could not be made: each of 4 prior actors was lost"):
+        next(feed(queue_of(recipe, actors.Crashes), recipe, 0, 1))
+
+
+@pytest.mark.cluster
+def test_actors_that_cannot_start_are_given_up(queue_of):
+    queue = queue_of(load_recipe("smoke"), actors.NeverStarts)
+    error = wait_for(lambda: ray.get(queue.steer.remote(1)).error, "an error")
+    assert error == "prior actors cannot start: ImportError: no scipy on this node"
+
+
+@pytest.mark.cluster
+def test_auto_grows_to_its_maximum_under_demand_and_shrinks_without(ray_cluster, monkeypatch):
+    monkeypatch.setattr(supply, "start_queue", partial(start_queue, actor_class=actors.Slow))
+    monkeypatch.setattr(supply, "usable_cores", lambda: 64)
+    monkeypatch.setattr(supply, "_WINDOW_SECONDS", 1.0)
+    monkeypatch.setattr(supply, "_WINDOWS_BEFORE_SHRINKING", 2)
+    keys = ["run.steps=100000", "workers.prior=auto", "workers.prior_max=3", "workers.queue_steps=7"]
+    recipe, status = load_recipe("smoke", keys), Status("smoke", 100000, "running", prior_setting="auto")
+    sated = threading.Event()
+    with contextlib.closing(supply.Supply(recipe, plan_resources(recipe), status)) as pool:
+
+        def consume():
+            position = Position(1, 0)
+            while not sated.is_set():
+                position = ray.get(pool.queue.take.remote(0, position)).end
+
+        def has(count):
+            pool.tend(trainers_placed=True)
+            assert 1 <= status.prior_wanted <= 3
+            return len(status.prior_actors) == status.prior_wanted == count
+
+        consumer = threading.Thread(target=consume)
+        consumer.start()
+        try:
+            wait_for(lambda: has(3), "three actors")
+        finally:
+            sated.set()
+            consumer.join()
+        wait_for(lambda: has(1), "one actor")
+
+
+@pytest.mark.parametrize(
+    ("wanted", "running", "busy", "fill", "advice"),
+    [
+        (4, 4, 4.0, 0.0, 8),  # starved
+        (8, 4, 4.0, 0.0, 8),  # starved, and the cluster has not yet brought what was asked for
+        (4, 0, 0.0, 0.0, 4),
+        (4, 4, 4.0, 0.9, 4),  # just keeping up
+        (8, 8, 1.5, 1.0, 3),  # mostly idle
+        (8, 8, 2.0, 0.0, 8),  # starved by the queue's bound, which more actors would not cure
+    ],
+)
+def test_following_the_queue(wanted, running, busy, fill, advice):
+    assert follow_queue(wanted, running, busy, fill) == advice
