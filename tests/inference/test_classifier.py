@@ -1,10 +1,12 @@
 """The classifier's promises that hold for any weights."""
 
+import json
 import pickle
 import shutil
 import subprocess
 import sys
 import tracemalloc
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -187,6 +189,14 @@ def test_a_pickle_carries_its_model_and_names_only_the_public_class(make, table,
 def test_precision_and_device_can_change_after_fit(make, table):
     model = make(precision="bfloat16").fit(*table).set_params(precision="float32", device="cpu")
     assert_array_equal(model.predict_proba(table[0]), make(precision="float32").fit(*table).predict_proba(table[0]))
+
+
+def test_a_pickle_of_the_first_format_still_opens():
+    folder = Path(__file__).parents[1] / "fixtures/classifier-v1"
+    model = pickle.loads((folder / "classifier.pickle").read_bytes())
+    expected = json.loads((folder / "expected.json").read_text())
+    assert_allclose(model.predict_proba(pd.DataFrame(expected["queries"])), expected["probabilities"], atol=1e-5)
+    assert model.column_kinds_["day"] == "datetime"
 
 
 def test_a_newer_pickle_is_refused(make):

@@ -176,6 +176,22 @@ def test_the_pyfunc_answers_the_rows_without_a_label(store, pyfunc):
     assert not answer.equals(pyfunc.predict(FRAME, params={"n_estimators": 1}))
 
 
+def test_a_version_of_the_first_format_still_works(store, tmp_path):
+    import mlflow
+
+    fixtures = Path(__file__).parents[1] / "fixtures"
+    saved = shutil.copytree(fixtures / "registry-v1/model", tmp_path / "saved")
+    (saved / "pyfunc_model.py.txt").rename(saved / "pyfunc_model.py")
+    shutil.copytree(fixtures / "model-v1", saved / "artifacts/model")
+    store.client.create_registered_model("old")
+    store.client.create_model_version(
+        "old", str(saved), tags=json.loads((fixtures / "registry-v1/tags.json").read_text())
+    )
+    direct = SOMTabClassifier("models:/old/1").fit(FRAME.dropna()[["x", "c"]], [10, 20, 10, 20])
+    answer = mlflow.pyfunc.load_model(str(saved)).predict(FRAME)
+    assert_array_equal(answer[["10", "20"]], direct.predict_proba(FRAME.loc[[1, 4], ["x", "c"]]))
+
+
 def test_the_pyfunc_never_guesses_between_columns_with_blanks(pyfunc):
     gappy = FRAME.assign(x=[np.nan, 5, 2, 6, 3, 7])
     with pytest.raises(ValueError, match="cannot tell which column"):
