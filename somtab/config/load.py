@@ -3,6 +3,7 @@
 import difflib
 import os
 import re
+import unicodedata
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -72,7 +73,7 @@ def find_config(name: str | Path, folder: Path, kind: str) -> Path:
     path = Path(name).expanduser()
     if path.is_file():
         return path
-    close = difflib.get_close_matches(str(name), shipped, n=1)
+    close = difflib.get_close_matches(str(name).lower(), shipped, n=1)
     hint = f" Did you mean '{close[0]}'?" if close else ""
     raise InputError(f"there is no {kind} '{name}'.{hint} Give a YAML file or one of: {', '.join(shipped)}.")
 
@@ -81,7 +82,8 @@ def _layers(path: Path, children: tuple[Path, ...]) -> list[dict[str, Any]]:
     """The keys of a file and of its chain of bases, the furthest base first."""
     if path.resolve() in children:
         raise InputError(f"{path} is its own base. Remove one 'base' line from the circle.")
-    values = {"name": re.sub(r"[^\w.-]+", "-", path.stem).lstrip(".-") or "recipe", **read_yaml(path)}
+    name = re.sub(r"[^\w.-]+", "-", unicodedata.normalize("NFC", path.stem)).lstrip(".-")
+    values = {"name": name or "recipe", **read_yaml(path)}
     base = values.pop("base", None)
     if base is None:
         return [values]

@@ -37,7 +37,8 @@ class _TextLoader(yaml.BaseLoader):
 def parse_yaml(text: str, source: str) -> Any:
     """Parse `text`; `source` names it in errors."""
     try:
-        return yaml.load(text, Loader=_TextLoader)
+        # Text pasted from a page or a chat has no-break spaces, which YAML does not take for spaces.
+        return yaml.load(text.replace("\N{NO-BREAK SPACE}", " "), Loader=_TextLoader)
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
         hint = ". Indent with spaces, not tabs" if "\\t" in str(error.problem) else ""

@@ -108,6 +108,11 @@ def test_files_from_any_editor_load(tmp_path, encoding, line_end):
     assert (recipe.seed, recipe.tracking.experiment) == (5, "café")
 
 
+def test_pasted_spaces_and_decomposed_accents_mean_what_they_look_like(tmp_path):
+    (tmp_path / "r.yaml").write_text("base:\xa0smoke\nrun:\n\xa0\xa0name: cafe\u0301\n", encoding="utf-8")
+    assert load_recipe(tmp_path / "r.yaml").run.name == "caf\xe9"
+
+
 @pytest.mark.parametrize(
     ("override", "message"),
     [
@@ -150,7 +155,7 @@ def test_a_bad_override_names_the_key_and_the_fix(override, message):
         (b"seed: 1\nname: caf\xe9\n", "line 2 is not UTF-8"),
         ("seed: 1".encode("utf-16-le"), "Save it as UTF-8"),
         (b"base: r.yaml\n", "its own base"),
-        (b"base: smok\n", "Did you mean 'smoke'?"),
+        (b"base: SMOK\n", "Did you mean 'smoke'?"),
         (b"seed: !!python/object/apply:os.getpid []\n", "valid integer"),
     ],
 )
