@@ -20,7 +20,7 @@ from unittest import mock
 import psutil
 import ray
 from ray._private import ray_constants
-from ray._raylet import AuthenticationTokenLoader
+from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
 
 from somtab.errors import InputError, SomtabError
 

@@ -1,6 +1,7 @@
 """What a run asks of the cluster, where its processes go, and whether the cluster can ever supply it."""
 
 from dataclasses import dataclass
+from importlib.metadata import version
 from typing import Any
 
 import ray
@@ -39,7 +40,7 @@ def plan_resources(recipe: Recipe) -> Plan:
     reach = ray_state.get_max_resources_from_cluster_config()  # None without an autoscaler
     limits = reach or ray.cluster_resources()
     gpus, cpus = int(limits.get("GPU", 0)), int(limits.get("CPU", 0))
-    gpu = workers.device == "cuda" or (workers.device == "auto" and gpus > 0)
+    gpu = workers.device == "cuda" or (workers.device == "auto" and gpus > 0 and not _torch_is_cpu_only())
     labelled = [node for node in nodes if _is_for_training(node)]
     plan = Plan(workers.train, gpu, workers.threads, {ROLE: "train"} if labelled and not gpu else {})
     has = "can grow to" if reach else "has"
@@ -91,6 +92,11 @@ def on_this_node() -> dict[str, Any]:
     """Options for a helper actor that stays with the driver, and outside a Tune trial's placement group."""
     node = ray.get_runtime_context().get_node_id()
     return {"num_cpus": 0, "label_selector": {_NODE_ID: node}, "scheduling_strategy": "DEFAULT"}
+
+
+def _torch_is_cpu_only() -> bool:
+    """Ray also counts the GPU of a laptop whose torch cannot use it."""
+    return version("torch").endswith("+cpu")
 
 
 def _nodes() -> list[dict[str, Any]]:

@@ -47,9 +47,11 @@ class Supply:
         if self._asked is not None and ray.wait([self._asked], timeout=0)[0]:
             asked, self._asked = self._asked, None
             try:
-                self._note(ray.get(asked), now)
+                state = ray.get(asked)
             except RayError as error:
                 raise SomtabError(f"the task queue keeps failing: {summarise(error)}") from error
+            self._note(state, now)
+            self._check_staffed(bool(state.actors) or not trainers_placed, now)  # nobody waits for tasks before that
         elif self._asked is not None and self._window and now - self._asked_at > self._workers.task_timeout:
             logger.warning("The task queue gave no answer in %g s.", self._workers.task_timeout)
             ray.kill(self.queue, no_restart=False)
@@ -85,7 +87,6 @@ class Supply:
             self._window = None
         for notice in dict.fromkeys(state.notices):
             logger.warning("%s", notice)
-        self._check_staffed(bool(state.actors), now)
         status.queue_pid, status.queue_steps, status.queue_mb = state.pid, state.steps_ready, state.bytes_held / 1e6
         status.prior_actors = [{"node": node, "pid": pid} for node, pid in state.actors]
         status.prior_replaced += len(state.notices)

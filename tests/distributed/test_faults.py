@@ -219,6 +219,7 @@ def freeze_inside_a_checkpoint(job):
         if not (newest / "manifest.json").exists():
             return int(newest.name.removeprefix("step-"))
         worker.resume()
+        return None
 
     return wait_for(caught, "a checkpoint in the making")
 

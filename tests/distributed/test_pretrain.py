@@ -218,10 +218,10 @@ def test_a_cluster_that_stays_full_ends_the_wait_and_keeps_no_claim(store, tmp_p
     wait_for(lambda: not claims(), "earlier runs to let go", seconds=30)
     cpus = int(ray.cluster_resources()["CPU"])
     blocker = ray.util.placement_group([{"CPU": 2}])
-    recipe = smoke(tmp_path, *store, f"workers.threads={cpus - 1}", "workers.wait=20")
+    recipe = smoke(tmp_path, *store, f"workers.threads={cpus - 1}", "workers.wait=12")
     try:
         wait_for(lambda: blocker.wait(1), "the blocker")
-        with pytest.raises(SomtabError, match=rf"no room for 1 train worker of {cpus - 1} CPUs in 20 s: \d+ of {cpus}"):
+        with pytest.raises(SomtabError, match=rf"no room for 1 train worker of {cpus - 1} CPUs in 12 s: \d+ of {cpus}"):
             pretrain(recipe)
     finally:
         ray.util.remove_placement_group(blocker)

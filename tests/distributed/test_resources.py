@@ -49,6 +49,13 @@ def test_an_autoscaler_is_judged_by_what_it_can_grow_to(cluster_of):
         resources.plan_resources(load_recipe("paper", ["workers.train=8"]))
 
 
+@pytest.mark.parametrize(("build", "gpu"), [("2.13.0+cu128", True), ("2.13.0+cpu", False)])
+def test_auto_takes_a_gpu_only_if_torch_can_use_it(cluster_of, monkeypatch, build, gpu):
+    cluster_of(GPU)
+    monkeypatch.setattr(resources, "version", lambda _: build)
+    assert resources.plan_resources(load_recipe("quick")).gpu is gpu
+
+
 def test_cpu_workers_must_fit_the_trainers_nodes(cluster_of):
     cluster_of(HEAD, TRAINER, CPU)
     assert resources.plan_resources(load_recipe("smoke")).selector == {"somtab/role": "train"}

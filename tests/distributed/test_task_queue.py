@@ -10,7 +10,7 @@ import pytest
 import ray
 
 from somtab.config.load import load_recipe
-from somtab.distributed import supply
+from somtab.distributed import supply, task_queue
 from somtab.distributed.autoscale import follow_queue
 from somtab.distributed.chunks import Position
 from somtab.distributed.feed import feed
@@ -119,6 +119,17 @@ def test_auto_grows_to_its_maximum_under_demand_and_shrinks_without(ray_cluster,
             sated.set()
             consumer.join()
         wait_for(lambda: has(1), "one actor")
+
+
+@pytest.mark.cluster
+def test_prior_actors_that_find_no_node_end_the_wait(ray_cluster, monkeypatch):
+    monkeypatch.setattr(task_queue, "prior_selector", lambda: {"somtab/role": "absent"})
+    recipe = load_recipe("smoke", ["workers.wait=1"])
+    with (
+        contextlib.closing(supply.Supply(recipe, plan_resources(recipe), Status("smoke", 40, prior_setting=1))) as pool,
+        pytest.raises(SomtabError, match="no CPU for a prior actor for 1 s"),
+    ):
+        wait_for(lambda: pool.tend(trainers_placed=True), "the error")
 
 
 @pytest.mark.parametrize(
