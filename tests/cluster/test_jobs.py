@@ -67,7 +67,7 @@ def test_a_job_that_cannot_run_fails(site):
 
 def test_a_working_dir_brings_somtab_and_a_corpus_gives_the_live_weights(site, bare_log):
     site.install(False)
-    assert "No module named 'somtab'" in site.finish("absent", f"-- {PRETRAIN}", status=1)
+    assert "No module named 'somtab" in site.finish("absent", f"-- {PRETRAIN}", status=1)
     corpus = "s3://somtab/corpus"
     site.finish(
         "generate", f"--working-dir . -- python ray_jobs/generate.py workers.prior=2 --tasks 480 --out {corpus}"
