@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import psutil
 import ray
 from ray._private.state import state as ray_state
+from ray.core.generated.gcs_pb2 import PlacementGroupTableData
+from ray.util.placement_group import PlacementGroup, remove_placement_group
 
 from somtab.config.platform import WorkersConfig
 from somtab.config.recipe import Recipe
@@ -70,3 +72,14 @@ def find_slots(recipe: Recipe, runs: int, asked: int | None) -> Slots:
     prior_cpus = int(sum(node.get("CPU", 0) for node in others if not node.get("GPU")))
     apart = bool(prior_selector()) and bool(plan.gpu or plan.selector)
     return divide(plan, priors, trainers, prior_cpus if apart else None, most)
+
+
+def free_abandoned() -> None:
+    """Free the train workers' places of runs whose process died. Ray would hold them until the job ends."""
+    job = ray.get_runtime_context().get_job_id()
+    for entry in ray_state._connect_and_get_accessor().get_placement_group_table():
+        group = PlacementGroupTableData.FromString(entry)
+        # A group that the driver made has no creating actor, and Ray counts that as dead too.
+        abandoned = group.creator_actor_dead and not ray.ActorID(group.creator_actor_id).is_nil()
+        if abandoned and group.creator_job_id.hex() == job and group.state != PlacementGroupTableData.REMOVED:
+            remove_placement_group(PlacementGroup(ray.PlacementGroupID(group.placement_group_id)))

@@ -7,6 +7,7 @@ A trial's process only drives its run and scores its models. It stays on the dri
 and holds no CPU, so that trials cannot take what their own workers need.
 """
 
+import contextlib
 import logging
 import os
 import tempfile
@@ -22,9 +23,9 @@ from ray.tune.search import Searcher
 from somtab.config.sweep import Sweep
 from somtab.distributed.resources import on_this_node
 from somtab.distributed.session import Session
-from somtab.distributed.slots import Slots, find_slots
+from somtab.distributed.slots import Slots, find_slots, free_abandoned
 from somtab.distributed.trial import Judge, News, TrialRun
-from somtab.errors import InputError
+from somtab.errors import InputError, SomtabError
 from somtab.experiments.results import Trial
 from somtab.experiments.search import REFERENCE
 from somtab.experiments.setting import count
@@ -66,7 +67,7 @@ def run_trials(session: Session, trials: Iterator[Trial], left: int, judge: Judg
     logger.info("%s to train, %d at a time.", count(left, "run"), slots.count)
     queue = _Queue(session, trials, slots)
     here = [on_this_node()["label_selector"]]
-    with tempfile.TemporaryDirectory(prefix="somtab-tune-") as scratch, mock.patch.dict(os.environ, _QUIET_TUNE):
+    with _quiet_tune() as scratch:
         tune.run(
             tune.with_parameters(_Trainable, judge=judge, parent_run_id=session.parent.id, folder=os.getcwd()),
             name=session.experiment.kind,
@@ -80,6 +81,18 @@ def run_trials(session: Session, trials: Iterator[Trial], left: int, judge: Judg
             raise_on_failed_trial=False,
             verbose=0,
         )
+
+
+@contextlib.contextmanager
+def _quiet_tune() -> Iterator[str]:
+    """Yield a scratch folder for Tune. An error of ours that Tune has wrapped comes out as itself."""
+    with tempfile.TemporaryDirectory(prefix="somtab-tune-") as scratch, mock.patch.dict(os.environ, _QUIET_TUNE):
+        try:
+            yield scratch
+        except tune.TuneError as error:
+            if isinstance(error.__context__, SomtabError):
+                raise error.__context__ from None
+            raise
 
 
 class _Trainable(tune.Trainable):
@@ -141,8 +154,14 @@ class _Referee(FIFOScheduler):
     def __init__(self, session: Session, queue: _Queue, halving: Halving | None) -> None:
         super().__init__()
         self._session, self._queue, self._halving = session, queue, halving
+        self._has_lost_a_trial = False
+
+    def on_trial_error(self, tune_controller: Any, trial: Any) -> None:
+        self._has_lost_a_trial = True
 
     def on_trial_result(self, tune_controller: Any, trial: Any, result: dict[str, Any]) -> str:
+        if self._has_lost_a_trial:  # What it started dies some time after it, so one look would not do.
+            free_abandoned()
         ours = self._queue.live[trial.trial_id]
         self._session.update(ours, result["news"], self._halving.goes_on if self._halving else None)
         goes_on = ours.state == "running" and not self._session.should_stop()

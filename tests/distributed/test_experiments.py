@@ -1,9 +1,13 @@
 """Ablations and sweeps. A sweep that is submitted and killed is in tests/cluster/test_sweep_job.py."""
 
+import json
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import pandas as pd
+import psutil
 import pytest
+import ray
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -18,6 +22,7 @@ from somtab.distributed.trial import News
 from somtab.errors import InputError
 from somtab.experiments.results import Trial, read_results
 from somtab.storage.folder import open_folder
+from tests.distributed.shared import wait_for
 from tests.experiments.trials import scoring, trial
 
 ONE_CPU, FOUR_GPUS = Plan(1, False, 1, {}), Plan(4, True, 1, {})
@@ -109,22 +114,40 @@ def test_a_sweep_with_nothing_that_can_start_says_why(ray_cluster, tmp_path):
         run_sweep(load_sweep("paper", [f"run.storage={tmp_path}"]))
 
 
+def places_held():
+    return {name for name, group in ray.util.placement_group_table().items() if group["state"] != "REMOVED"}
+
+
+def kill_once_placed(status):
+    wait_for(lambda: status.exists() and json.loads(status.read_text())["train_workers"], "a train worker", 900)
+    psutil.Process(json.loads(status.read_text())["driver_pid"]).kill()
+
+
 @pytest.mark.cluster
-def test_an_ablation_trains_four_variants_side_by_side_under_one_parent(ray_cluster, tmp_path, capsys):
+def test_an_ablation_trains_four_variants_under_one_parent_and_outlives_a_killed_run(ray_cluster, tmp_path, capsys):
     from somtab.evaluation.scoring import score_model_on
     from somtab.evaluation.sources import load_datasets
     from somtab.tracking.store import open_client
 
     command = ["ablate", "smoke", f"run.storage={tmp_path}", "run.steps=8", "parallel=2", "tables.names=iris"]
-    for _ in range(2):
-        with pytest.raises(SystemExit, match=r"^0$"):
-            main(command)
-    printed = capsys.readouterr()
-    assert "4 runs to train, 2 at a time" in printed.err
-    assert printed.err.count("Starting") == 4
-    assert "One seed cannot tell" in printed.out
-
     folder = tmp_path / "smoke-ablation"
+    held_before = places_held()
+    with ThreadPoolExecutor(1) as pool:
+        killing = pool.submit(kill_once_placed, folder / "runs/somtab-seed42/status.json")
+        with pytest.raises(SystemExit, match=r"^1$"):
+            main(command)
+        killing.result()
+    log = capsys.readouterr().err
+    assert "4 runs to train, 2 at a time" in log
+    assert "error: somtab-seed42 failed" in log
+    assert "somtab-seed42 failed and is left out: its process died" in (folder / "report.html").read_text()
+    wait_for(lambda: places_held() <= held_before, "the dead run's place to be freed", 60)
+
+    with pytest.raises(SystemExit, match=r"^0$"):
+        main(command)
+    printed = capsys.readouterr()
+    assert "1 run to train" in printed.err
+    assert "One seed cannot tell" in printed.out
     scores = pd.read_csv(folder / "scores.csv").set_index(["variant", "step"]).log_loss
     assert scores.index.tolist() == [
         (variant, step) for variant in ("somtab", "cauchy", "scm-tree", "mamba-reader") for step in (2, 4, 6, 8)
