@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -34,10 +36,7 @@ class Ensemble:
     ) -> None:
         self._frequencies = np.bincount(labels) / len(labels)
         self._nothing_to_learn = features.shape[1] == 0 or len(self._frequencies) == 1
-        block = _block_rows(len(labels), device)
-        self._members = [
-            _EncodedMember(network, device, block, member, features, categorical, labels) for member in members
-        ]
+        self._members = [_EncodedMember(network, device, member, features, categorical, labels) for member in members]
 
     def probabilities(self, queries: Features) -> NDArray[np.float64]:
         """The mean of the members' probabilities, [queries, classes]."""
@@ -50,18 +49,28 @@ class Ensemble:
         return self._members[0].embeddings(queries)
 
 
+@contextmanager
+def _explaining_memory() -> Iterator[None]:
+    """The estimate can be overtaken by other processes, and a pickle can be opened on a smaller machine."""
+    try:
+        yield
+    except (RuntimeError, MemoryError) as error:
+        if isinstance(error, MemoryError | torch.OutOfMemoryError) or "allocate memory" in str(error):
+            raise SomtabError("the memory ran out. Fit again with a lower max_context_rows or n_estimators.") from error
+        raise
+
+
 class _EncodedMember:
     def __init__(
         self,
         network: SOMTab,
         device: torch.device,
-        block: int,
         member: Member,
         features: Features,
         categorical: NDArray[np.bool_],
         labels: Indices,
     ) -> None:
-        self._network, self._device, self._block, self._member = network, device, block, member
+        self._network, self._device, self._member, self._context_rows = network, device, member, len(labels)
         self._scalings = [
             fit_scaling(features[:, j], "standard" if categorical[j] else member.scaling) for j in member.features
         ]
@@ -88,18 +97,20 @@ class _EncodedMember:
         return scaled
 
     @torch.inference_mode()
+    @_explaining_memory()
     def _encode(self, scaled: NDArray[np.float32], answers: Indices) -> Any:
         rows = answers >= 0
         return self._network.encode_context(self._tensor(scaled[rows]), self._tensor(answers[rows]))
 
     @torch.inference_mode()
+    @_explaining_memory()
     def _in_blocks(
         self, method: Callable[[Any, torch.Tensor], torch.Tensor], cache: Any, scaled: NDArray[Any]
     ) -> NDArray[np.float32]:
         """Pad to whole blocks: kernels round differently for other shapes, so one shape is used."""
-        rows = len(scaled)
-        padded = np.pad(scaled, ((0, -rows % self._block if rows else self._block), (0, 0)))
-        blocks = self._tensor(padded).split(self._block, dim=1)
+        rows, size = len(scaled), _block_rows(self._context_rows, self._device)
+        padded = np.pad(scaled, ((0, -rows % size if rows else size), (0, 0)))
+        blocks = self._tensor(padded).split(size, dim=1)
         output = torch.cat([method(cache, block)[0] for block in blocks])[:rows].cpu().numpy()
         if not np.isfinite(output).all():
             raise SomtabError(
@@ -115,4 +126,6 @@ def _block_rows(context_rows: int, device: torch.device) -> int:
     """Queries to a forward pass. It must not depend on how many queries there are."""
     if device.type != "cpu":
         return 2048
-    return 64 if context_rows < 256 else 256
+    # Unless each thread gets whole vectors of rows, rounding depends on a row's place in the block.
+    step = 16 * torch.get_num_threads()
+    return step * math.ceil((64 if context_rows < 256 else 256) / step)

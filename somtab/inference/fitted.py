@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from somtab.inference.ensemble import Ensemble
 from somtab.inference.footprint import Footprint
-from somtab.inference.limits import MEMORY_SHARE, choose_context
+from somtab.inference.limits import budget, choose_context
 from somtab.inference.members import Indices, Member, plan_members
 from somtab.inference.memory import free_memory
 from somtab.inference.networks import ModelFiles, load_network, resolve_device
@@ -72,7 +72,7 @@ def fit_context(
     target = resolve_device(device)
     network = load_network(files, target, precision)
     free = free_memory(target)
-    cost = Footprint(network, len(frame.names), int(labels.max()) + 1, n_estimators, ample=free * MEMORY_SHARE)
+    cost = Footprint(network, len(frame.names), int(labels.max()) + 1, n_estimators, ample=budget(free))
     rows = choose_context(labels, row_limit, cost, free, rng)
     labels = labels[rows]
     encoder, features = fit_encoder(frame.subset(rows), labels)

@@ -13,10 +13,17 @@ from somtab.inference.members import Indices
 
 MAX_CONTEXT_ROWS = 60_000
 """Attention over the context takes time in the square of its rows, whatever the memory."""
-MEMORY_SHARE = 0.7
-"""The part of the free memory that the contexts may take."""
+MEMORY_SHARE = 0.5
+"""The part of the free memory that the contexts may take. The rest is for the libraries and for fragmentation."""
+LIBRARY_BYTES = 130_000_000
+"""What torch's kernels take on first use, whatever the context. It matters only in a tight container."""
 RARE_CLASS_ROWS = 32
 """A subsample keeps this many rows of each class, or all it has, before it shares out the rest."""
+
+
+def budget(free_bytes: int) -> float:
+    """The bytes that the contexts may take. A small table is tried even where the reserve is not there."""
+    return MEMORY_SHARE * max(free_bytes - LIBRARY_BYTES, free_bytes / 5)
 
 
 def choose_context(
@@ -36,10 +43,10 @@ def choose_context(
             f"{classes:,} classes do not fit in max_context_rows={row_limit:,}. Raise it, or merge classes."
         )
     wanted = min(rows, row_limit)
-    size = bisect.bisect_right(range(1, wanted + 1), free_bytes * MEMORY_SHARE, key=cost)
+    size = bisect.bisect_right(range(1, wanted + 1), budget(free_bytes), key=cost)
     if size < classes:
         raise InputError(
-            f"one row of each of the {classes:,} classes needs {_mb(cost(classes) / MEMORY_SHARE)}"
+            f"one row of each of the {classes:,} classes needs {_mb(cost(classes) / MEMORY_SHARE + LIBRARY_BYTES)}"
             f", and {_mb(free_bytes)} is free. Free some memory, or lower n_estimators."
         )
     order = rng.permutation(rows)
@@ -48,7 +55,7 @@ def choose_context(
     cause = f"max_context_rows is {row_limit:,}"
     if size < wanted:
         cause = (
-            f"{wanted:,} rows need {_mb(cost(wanted) / MEMORY_SHARE)} of memory and "
+            f"{wanted:,} rows need {_mb(cost(wanted) / MEMORY_SHARE + LIBRARY_BYTES)} of memory and "
             f"{_mb(free_bytes)} is free. Fewer estimators need less"
         )
     warnings.warn(f"using {size:,} of the {rows:,} context rows, subsampled by class: {cause}.", stacklevel=2)

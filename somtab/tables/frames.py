@@ -38,15 +38,17 @@ def as_frame(table: Any) -> Frame:
     if _is_instance(table, "polars", "LazyFrame"):
         table = table.collect()
     if _is_instance(table, "polars", "DataFrame"):
-        return _frame(table.columns, table.height, lambda rows: _from_arrow(table[rows].to_arrow()))
+        return _frame(table.columns, table.height, lambda rows: _polars_rows(table, rows))
     if _is_instance(table, "pyarrow", "Table") or _is_instance(table, "pyarrow", "RecordBatch"):
-        return _frame(table.column_names, table.num_rows, lambda rows: _from_arrow(_arrow_rows(table, rows)))
+        return _frame(table.column_names, table.num_rows, lambda rows: _arrow_rows(table, rows))
     if isinstance(table, pd.DataFrame):
         return _frame(list(table.columns), len(table), lambda rows: table.iloc[rows])
     if _is_instance(table, "scipy.sparse", "sparray") or _is_instance(table, "scipy.sparse", "spmatrix"):
         _require_two_dimensions(table.shape)
         matrix = table.tocsr()
         return _frame(range(table.shape[1]), table.shape[0], lambda rows: pd.DataFrame(matrix[rows].toarray()))
+    if isinstance(table, dict) or (isinstance(table, list) and table and isinstance(table[0], dict)):
+        raise InputError("X holds dictionaries. Make a table of them first: pandas.DataFrame(X).")
     return _array_frame(table)
 
 
@@ -125,27 +127,34 @@ def _require_two_dimensions(shape: tuple[int, ...]) -> None:
         )
 
 
-def _arrow_rows(table: Any, rows: Rows) -> Any:
-    if isinstance(rows, slice):
-        return table[rows]
+def _polars_rows(table: Any, rows: Rows) -> pd.DataFrame:
+    import polars as pl
+
+    # Arrow has no 128-bit integers. As text they are read back exactly.
+    wide = {name: pl.String for name, dtype in table.schema.items() if str(dtype).endswith("Int128")}
+    return _arrow_rows(table[rows].cast(wide).to_arrow(), slice(None))
+
+
+def _arrow_rows(table: Any, rows: Rows) -> pd.DataFrame:
     import pyarrow as pa
 
-    # Arrow cannot gather from string views, which is how Polars hands over its text.
-    fields = [f.with_type(pa.large_string()) if pa.types.is_string_view(f.type) else f for f in table.schema]
-    return table.cast(pa.schema(fields)).take(rows)
-
-
-def _from_arrow(table: Any) -> pd.DataFrame:
-    import pyarrow as pa
-
-    # pandas cannot take unsigned dictionary indices, which are what Polars makes.
-    columns = [
-        column.cast(column.type.value_type) if pa.types.is_dictionary(column.type) else column
-        for column in table.columns
-    ]
-    plain = pa.table(columns, names=table.column_names)
-    frame: pd.DataFrame = plain.to_pandas(integer_object_nulls=True, use_threads=False)
+    part = table[rows] if isinstance(rows, slice) else table
+    plain = pa.table([_plain_arrow(column) for column in part.columns], names=table.column_names)
+    chosen = plain if isinstance(rows, slice) else plain.take(rows)
+    frame: pd.DataFrame = chosen.to_pandas(integer_object_nulls=True, use_threads=False)
     return frame
+
+
+def _plain_arrow(column: Any) -> Any:
+    """Undo dictionaries and views, which Polars hands over and which neither `take` nor pandas can always read."""
+    import pyarrow as pa
+
+    encoded = pa.types.is_dictionary(column.type)
+    kind = column.type.value_type if encoded else column.type
+    kind = {pa.string_view(): pa.large_string(), pa.binary_view(): pa.large_binary()}.get(kind, kind)
+    if encoded:
+        column = column.cast(pa.dictionary(column.type.index_type, kind))
+    return column if column.type == kind else column.cast(kind)
 
 
 def _is_instance(value: object, module: str, name: str) -> bool:

@@ -3,11 +3,12 @@ import pytest
 import torch
 from numpy.testing import assert_array_equal
 
-from somtab.errors import InputError
+from somtab.errors import InputError, SomtabError
 from somtab.inference import fitted, memory
 from somtab.inference.footprint import Footprint, held_bytes
-from somtab.inference.limits import MEMORY_SHARE, choose_context
+from somtab.inference.limits import choose_context
 from somtab.model.format import load_model
+from somtab.model.network import SOMTab
 
 LABELS = np.repeat([0, 1, 2, 3], [8000, 1990, 9, 1])
 
@@ -30,15 +31,15 @@ def test_a_subsample_keeps_rare_classes_whole_and_the_others_in_proportion():
 
 def test_memory_decides_the_size():
     with pytest.warns(UserWarning, match="1 MB is free"):
-        assert len(choose(free=10**6)) == int(1000 * MEMORY_SHARE)
+        assert len(choose(free=10**6)) == 100
     with pytest.warns(UserWarning, match="using 4 of"):
-        assert sorted(LABELS[choose(free=4001 / MEMORY_SHARE)]) == [0, 1, 2, 3]
+        assert sorted(LABELS[choose(free=40_010)]) == [0, 1, 2, 3]
     with pytest.raises(InputError, match="one row of each of the 4 classes"):
         choose(free=3000)
 
 
 def test_the_classifier_subsamples_to_the_free_memory(make, monkeypatch):
-    monkeypatch.setattr(fitted, "free_memory", lambda device: 2 * 10**6)
+    monkeypatch.setattr(fitted, "free_memory", lambda device: 14 * 10**6)
     X = np.random.default_rng(0).normal(size=(10_000, 2))
     with pytest.warns(UserWarning, match="subsampled by class"):
         model = make().fit(X, LABELS)
@@ -88,6 +89,12 @@ def test_each_member_adds_the_size_of_a_real_cache(tiny_model):
         cache = network.encode_context(torch.linspace(-2, 2, 3500).view(1, 700, 5), torch.arange(700)[None] % 3)
     assert two - one == pytest.approx(held_bytes(cache), rel=0.05)
     assert two - one > 700 * network.config.row_width * 4  # at least the reader's keys
+
+
+def test_running_out_all_the_same_names_the_way_out(make, table, monkeypatch):
+    monkeypatch.setattr(SOMTab, "encode_context", lambda *arguments: torch.empty(2**60, dtype=torch.int8))
+    with pytest.raises(SomtabError, match="lower max_context_rows"):
+        make().fit(*table)
 
 
 def test_the_tightest_limit_counts(monkeypatch):

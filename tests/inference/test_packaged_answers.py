@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from numpy.testing import assert_array_equal
 
 from somtab import SOMTabClassifier
@@ -96,6 +97,21 @@ def test_a_row_gets_the_same_bits_alone_as_in_any_batch(precision):
     expected = model.predict_proba(X[:600])
     assert_array_equal(model.predict_proba(X[order]), expected[order])
     assert_array_equal(model.predict_proba(X[300:301]), expected[300:301])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("threads", [3, 8])
+@pytest.mark.parametrize("context", [20, 300])
+def test_a_rows_place_in_the_batch_does_not_matter_with_more_threads(threads, context):
+    rng = np.random.default_rng(0)
+    X, order = rng.uniform(size=(context, 7)), rng.permutation(context)[:256]
+    model = SOMTabClassifier(n_estimators=1).fit(X, X[:, :3].argmax(axis=1))
+    before = torch.get_num_threads()
+    torch.set_num_threads(threads)
+    try:
+        assert_array_equal(model.predict_proba(X[order]), model.predict_proba(X)[order])
+    finally:
+        torch.set_num_threads(before)
 
 
 def test_show_without_an_argument_describes_it(capsys):

@@ -25,6 +25,7 @@ DAY = 86_400
 
 def fit(table, labels=None):
     frame = as_frame(table)
+    frame = frame.subset(np.arange(frame.rows))  # as the classifier takes its context
     return fit_encoder(frame, np.arange(frame.rows) % 2 if labels is None else np.asarray(labels, dtype=np.int64))
 
 
@@ -53,6 +54,7 @@ NUMBERS = {
     "spelled": column(["True", "false", "nan", "TRUE"]),
     "placeholder": column(["1", "0", "?", "1"]),
     "polars": pl.DataFrame({"x": [1, 0, None, 1]}),
+    "polars 128 bits": pl.DataFrame({"x": [1, 0, None, 1]}, schema={"x": pl.Int128}),
     "polars lazy": pl.DataFrame({"x": [True, False, None, True]}).lazy(),
     "arrow": pa.table({"x": [1, 0, None, 1]}),
     "arrow batch": pa.record_batch({"x": [1.0, 0.0, None, 1.0]}),
@@ -64,6 +66,8 @@ CATEGORIES = {
     "category": column(["b", "a", None, "c"], pd.CategoricalDtype(["z", "c", "b", "a"])),
     "ordered": column(["b", "a", None, "c"], pd.CategoricalDtype(["c", "a", "b"], ordered=True)),
     "polars": pl.DataFrame({"x": ["b", "a", None, "c"]}, schema={"x": pl.Categorical}),
+    "arrow views": pa.table(pl.DataFrame({"x": ["b", "a", None, "c"]}, schema={"x": pl.Categorical})),
+    "binary views": pa.table(pl.DataFrame({"x": [b"b", b"a", None, b"c"]})),
     "polars enum": pl.DataFrame({"x": ["b", "a", None, "c"]}, schema={"x": pl.Enum(["c", "b", "a"])}),
     "arrow": pa.table({"x": pa.array(["b", "a", None, "c"]).dictionary_encode()}),
 }
