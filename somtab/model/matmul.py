@@ -47,7 +47,7 @@ def _suits_onednn(x: Tensor, weight: Tensor) -> bool:
         and (size >= SMALLEST_IN_TRAINING and cpu.mkl_is_slow() if torch.is_grad_enabled() else size >= SMALLEST)
         and x.dtype == weight.dtype
         and x.dtype in _onednn_types()
-        and torch.backends.mkldnn.enabled
+        and bool(torch.backends.mkldnn.enabled)
         and not torch.is_autocast_enabled("cpu")
     )
 

@@ -80,7 +80,7 @@ class Reader(nn.Module):
     def recall(self, queries_BQD: Tensor, memories: ReaderMemory) -> Tensor:
         """Return the queries [B, Q, D] after they have read a remembered context."""
         for block, memory in zip(self.blocks, memories, strict=True):
-            queries_BQD = block.recall(queries_BQD, memory)
+            queries_BQD = block.recall(queries_BQD, memory)  # type: ignore[operator]  # ModuleList forgets types.
         return queries_BQD
 
     def _plan(self, n_context: int) -> list[tuple[nn.Module, int]]:

@@ -45,5 +45,6 @@ class VariableEncoder(nn.Module):
     def recall(self, cells_GQE: Tensor, memories: ColumnMemory) -> Tensor:
         """Encode more query cells of columns that were encoded before."""
         for block, memory in zip(self.blocks, memories, strict=True):
+            assert isinstance(block, VariableBlock)
             cells_GQE = block.read_back(cells_GQE, memory)
         return cells_GQE

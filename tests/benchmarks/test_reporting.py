@@ -1,0 +1,69 @@
+"""The benchmarks' bookkeeping, on made-up times: turns, medians, verdicts and the published page."""
+
+import json
+
+import pytest
+
+from benchmarks import __main__ as runner
+from benchmarks import harness, report, targets
+from benchmarks.sides import OURS, THEIRS
+from somtab.errors import InputError, SomtabError
+
+
+def predict_result(ratios):
+    def side(seconds):
+        return {"seconds": seconds, "peak_bytes": 1e8, "runs": [seconds]}
+
+    points = [{"context": 512 << i, "sides": {OURS: side(1), THEIRS: side(ratio)}} for i, ratio in enumerate(ratios)]
+    return {"points": points, "machine": "a laptop"}
+
+
+@pytest.mark.parametrize(
+    ("times", "thorough", "medians"),
+    [([1, 4, 9, 6, 2, 5], False, [2, 5]), ([30, 20], False, [30, 20]), ([30, 20, 1, 2, 3, 4], True, [3, 4])],
+)
+def test_sides_take_turns_and_the_median_counts(monkeypatch, times, thorough, medians):
+    clock = iter(times)
+    monkeypatch.setattr(harness, "once", lambda work, device: {"seconds": next(clock), "peak_bytes": 0})
+    results = harness.compare("title", {"a": list, "b": list}, harness.Options(thorough=thorough))
+    assert [side["seconds"] for side in results.values()] == medians
+    assert results["a"]["runs"] == times[::2]
+
+
+@pytest.mark.parametrize(("ratios", "mean", "met"), [([8, 2], 4, True), ([1.2, 1.2], 1.2, False), ([8, 0.5], 2, False)])
+def test_prediction_must_lead_on_average_and_at_every_size(ratios, mean, met):
+    (row,) = targets.ROWS["predict"](predict_result(ratios))
+    assert row.measured.startswith(f"{mean:.2f}x")
+    assert row.met == met
+
+
+def test_publishing_replaces_its_own_figures_and_keeps_the_rest(tmp_path, monkeypatch):
+    page = tmp_path / "performance.md"
+    page.write_text(runner.PAGE.read_text())
+    monkeypatch.setattr(runner, "PAGE", page)
+    monkeypatch.setattr(runner, "PUBLISHED", tmp_path / "results.json")
+    runner.publish({"largest-task": {"peak_bytes": 21e9, "machine": "a server"}, "predict": predict_result([77, 77])})
+    runner.publish({"predict": predict_result([88, 88])})
+    text = page.read_text()
+    assert "88.00x" in text and "77.00x" not in text
+    assert "| 21.0 GB | 20 GB | **no** |" in text and "| a server | `largest-task` |" in text
+    assert (tmp_path / report.PLOT).read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_page_shows_the_published_results():
+    page = runner.PAGE.read_text()
+    assert report.fill(page, report.sections(json.loads(runner.PUBLISHED.read_text()))) == page
+
+
+def test_a_lost_marker_is_an_error():
+    with pytest.raises(SomtabError, match="lost its marker"):
+        report.fill("# Performance", {"targets": "text"})
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [(["predic"], "no benchmark 'predic'"), (["--trial", "--publish"], "cannot be published"), (["--threads=0"], "1")],
+)
+def test_bad_arguments_are_refused_before_any_work(arguments, message):
+    with pytest.raises(InputError, match=message):
+        runner.main(arguments)
