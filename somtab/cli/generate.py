@@ -41,7 +41,7 @@ def generate(
         output.err.print(f"Resuming: {total - left:,} of {total:,} tasks are already in {writer.folder}.")
     if left:
         size = decimal(round(left * mean_task_bytes(recipe)))
-        output.err.print(f"Making {left:,} tasks of recipe '{recipe.name}', about {size} before compression.")
+        output.err.print(f"Making {left:,} tasks of recipe '{recipe.name}', with about {size} of features and labels.")
     try:
         with output.progress("Tasks", total) as advance:
             advance(total - left)
