@@ -77,7 +77,7 @@ class MuonAdamW:
 
     def state(self) -> Mapping[str, Tensor]:
         """The live state, under `<parameter>/<kind>` names. Copying into it restores a checkpoint."""
-        state = {}
+        state: dict[str, Tensor] = {}
         for names, momentum in self._stacks:
             state |= {f"{name}/momentum": tensor for name, tensor in zip(names, momentum, strict=True)}
         for name, parameter in self.adamw.items():
