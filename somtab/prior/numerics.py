@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from functools import cache
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import OpenBLASController, ThreadpoolController
 
 # NumPy copies broadcast operands into a buffer when rows are shorter than it, which halves the speed of `x - mean`.
 _BUFFER_ELEMENTS = 512
@@ -22,6 +22,9 @@ def _blas() -> ThreadpoolController:
 @contextmanager
 def fixed_numerics() -> Iterator[None]:
     """One BLAS thread, as the count can change rounding; and no warnings, as overflow is a counted rejection."""
-    with _TURN, _blas().limit(limits=1), np.errstate(all="ignore"):
-        np.setbufsize(_BUFFER_ELEMENTS)  # Leaving `errstate` restores it.
-        yield
+    with _TURN:
+        # threadpoolctl ignores our limit, without a word, while another Python thread holds one of its own.
+        OpenBLASController.clear_controlling_thread(force=True)
+        with _blas().limit(limits=1), np.errstate(all="ignore"):
+            np.setbufsize(_BUFFER_ELEMENTS)  # Leaving `errstate` restores it.
+            yield
