@@ -10,6 +10,8 @@ metadata:
 data:
   SOMTAB_RECIPE: paper
   SOMTAB_STORAGE: s3://BUCKET/runs
+  # What the groups of raycluster.yaml can grow to, together.
+  SOMTAB_CLUSTER_LIMITS: CPU=96,GPU=4
   MLFLOW_TRACKING_URI: http://mlflow:5000
   MLFLOW_ARTIFACTS_DESTINATION: s3://BUCKET/mlflow
   AWS_DEFAULT_REGION: us-east-1

@@ -28,6 +28,8 @@ docker:
     - --env=RAY_enable_autoscaler_v2=1
     - --env=SOMTAB_RECIPE=paper
     - --env=SOMTAB_STORAGE=s3://BUCKET/runs
+    # What the node types below can grow to, together.
+    - --env=SOMTAB_CLUSTER_LIMITS=CPU=112,GPU=4
     - --env=MLFLOW_TRACKING_URI=http://MLFLOW_IP:5000
 
 # An AWS configuration file for every node. Under [default] it gives aws_access_key_id and

@@ -10,6 +10,7 @@ from somtab.config.experiment import Experiment, Names, TablesConfig
 from somtab.config.keys import merge, validate
 from somtab.config.load import load_recipe, parse_overrides
 from somtab.config.prior import PriorMix
+from somtab.config.recipe import Recipe
 
 PAPER_STEPS = 20_000
 _SCORINGS = 4
@@ -56,11 +57,16 @@ class Ablation(Experiment):
         return self
 
 
+def has_papers_schedule(recipe: Recipe) -> bool:
+    """Whether this is `paper`, or a recipe that keeps its stages' steps. Either gets the paper's protocol."""
+    return (recipe.stage1.steps, recipe.stage2.steps) == Recipe().stage_steps
+
+
 def load_ablation(recipe: str | Path | None = None, overrides: Sequence[str] = ()) -> Ablation:
     """Resolve `[RECIPE] [key=value ...]`. Under `paper` the budget is that of the paper's ablation."""
     base, given = load_recipe(recipe), merge({}, parse_overrides(overrides))
     values = merge(base.model_dump(mode="json"), given)
     has_budget = any(isinstance(given.get(key), dict) and "steps" in given[key] for key in ("run", "stage1", "stage2"))
-    if base.name == "paper" and base.run.steps is None and not has_budget:
+    if has_papers_schedule(base) and base.run.steps is None and not has_budget:
         values = merge(values, {"run.steps": PAPER_STEPS})
     return validate(Ablation, values, f"ablation '{recipe or base.name}'")

@@ -24,7 +24,7 @@ class KernelConfig(Section):
     """The kernel head, which is not part of the paper: a Gaussian process whose kernel the network chooses."""
 
     enabled: bool = False
-    """Add the head. It lets a run of minutes match tree ensembles on real tables."""
+    """Add the head."""
     width: PositiveInt = 32
     """Hidden width of the head's layers."""
     revisions: NonNegativeInt = 2

@@ -5,8 +5,8 @@ import threading
 
 from somtab.distributed.lock import RunLock
 from somtab.distributed.status import Status, requested_prior_workers, write_status
-from somtab.errors import SomtabError
 from somtab.storage.folder import Folder
+from somtab.storage.secrets import redact
 
 logger = logging.getLogger(__name__)
 
@@ -48,7 +48,7 @@ class Heartbeat:
                 if (count := requested_prior_workers(self._folder, self._lock.token)) is not None:
                     self._status.prior_setting = count
             self._failing = False
-        except SomtabError as error:
+        except Exception as error:  # Without this thread, another job could take over a run that still trains.
             if not self._failing:
-                logger.warning("`somtab status` will lag behind: %s", error)
+                logger.warning("`somtab status` will lag behind: %s", redact(str(error)))
             self._failing = True

@@ -22,6 +22,7 @@ logger = logging.getLogger(__name__)
 
 _PAUSE_SECONDS = 0.2
 _SECONDS_BEFORE_SAYING_SO = 90.0
+_LEAST_START_SECONDS = 900.0
 
 
 @dataclass
@@ -60,7 +61,9 @@ class Monitor:
 
     def _watch(self, attempt: Attempt) -> str | None:
         """Follow one life of the workers, and return what ended it unless that was in order."""
-        began, self._training = time.monotonic(), False
+        began = placed = time.monotonic()
+        self._training = False
+        start_limit = max(self.job.recipe.workers.wait, _LEAST_START_SECONDS)
         while attempt.fault is None:
             stop = self.should_stop()
             for message in attempt.exchange(Orders(stop, self.supply.gauges()), _PAUSE_SECONDS):
@@ -74,7 +77,11 @@ class Monitor:
             if stop:
                 self.status.state = "stopping"
             if not self.status.train_workers:
-                self._check_wait(time.monotonic() - began)
+                placed = time.monotonic()
+                self._check_wait(placed - began)
+            # Once they train, a rank that hangs fails its peers' all-reduce. Before that they would wait for ever.
+            elif not self._training and time.monotonic() - placed > start_limit:
+                return f"the workers were not ready {start_limit:g} s after they got their place."
             self.supply.tend(trainers_placed=bool(self.status.train_workers))
             self.scorer.hand_over(self.on_event)
             self.status.tracking_outage = self.courier.outage

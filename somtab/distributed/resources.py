@@ -1,16 +1,19 @@
 """What a run asks of the cluster, where its processes go, and whether the cluster can ever supply it."""
 
+import os
+import re
 from dataclasses import dataclass
 from importlib.metadata import version
 from typing import Any
 
 import ray
-from ray._private.state import state as ray_state
 
 from somtab.config.recipe import Recipe
+from somtab.distributed.cluster import EMBEDDED
 from somtab.errors import InputError
 
 ROLE = "somtab/role"
+LIMITS_VARIABLE = "SOMTAB_CLUSTER_LIMITS"
 _NODE_ID = "ray.io/node-id"
 
 
@@ -34,32 +37,44 @@ class Plan:
         return f"{_count(self.workers, 'train worker')} of {each}{where}"
 
 
+def autoscaler_limits() -> dict[str, float] | None:
+    """What the cluster can grow to, or None if it cannot grow. Ray's autoscalers tell a job neither."""
+    text = os.environ.get(LIMITS_VARIABLE, "").replace(" ", "")
+    if not text or EMBEDDED in os.environ:
+        return None
+    match = re.fullmatch(r"CPU=(\d+)(?:,GPU=(\d+))?", ",".join(sorted(text.upper().split(","))))
+    if match is None:
+        raise InputError(f"{LIMITS_VARIABLE} is {text!r}. Give the most that the cluster can have, as in CPU=96,GPU=4.")
+    return {"CPU": int(match[1]), "GPU": int(match[2] or 0)}
+
+
 def plan_resources(recipe: Recipe) -> Plan:
     """Choose the device and the nodes, or raise `InputError` naming what the cluster can never supply."""
     workers, nodes = recipe.workers, _nodes()
-    reach = ray_state.get_max_resources_from_cluster_config()  # None without an autoscaler
+    reach = autoscaler_limits()
     limits = reach or ray.cluster_resources()
     gpus, cpus = int(limits.get("GPU", 0)), int(limits.get("CPU", 0))
     gpu = workers.device == "cuda" or (workers.device == "auto" and gpus > 0 and not _torch_is_cpu_only())
     labelled = [node for node in nodes if _is_for_training(node)]
     plan = Plan(workers.train, gpu, workers.threads, {ROLE: "train"} if labelled and not gpu else {})
     has = "can grow to" if reach else "has"
+    hint = "" if reach or EMBEDDED in os.environ else f" If it autoscales, set {LIMITS_VARIABLE}, as in CPU=96,GPU=4."
     if gpu and gpus < workers.train:
         way_out = f"Set workers.train={gpus}." if gpus else "Try 'quick', or set workers.device=cpu and workers.train."
         raise InputError(
             f"recipe '{recipe.name}' needs {_count(workers.train, 'GPU')} and this cluster {has} "
-            f"{gpus or 'none'}. {way_out}"
+            f"{gpus or 'none'}. {way_out}{hint}"
         )
     if cpus <= workers.train * workers.threads:
         raise InputError(
             f"recipe '{recipe.name}' needs {_count(workers.train * workers.threads + 1, 'CPU')}, for {plan} and a "
-            f"prior actor, and this cluster {has} {cpus}. Lower workers.train or workers.threads, or add nodes."
+            f"prior actor, and this cluster {has} {cpus}. Lower workers.train or workers.threads, or add nodes.{hint}"
         )
     room = sum(_room(node, plan) for node in (labelled if plan.selector else nodes))
     if not reach and room < workers.train:
         raise InputError(
             f"recipe '{recipe.name}' needs {plan}, and this cluster's nodes have room for {room or 'none'}. "
-            "Lower workers.train or workers.threads, or add nodes."
+            f"Lower workers.train or workers.threads, or add nodes.{hint}"
         )
     return plan
 
@@ -68,7 +83,7 @@ def prior_selector() -> dict[str, str]:
     """The label selector that keeps prior actors off the trainers' nodes, where there are others."""
     nodes = _nodes()
     others = [node for node in nodes if not _is_for_training(node) and not node["Resources"].get("GPU")]
-    can_grow = ray_state.get_max_resources_from_cluster_config() is not None
+    can_grow = autoscaler_limits() is not None
     if not any(node["Resources"].get("CPU") for node in others) and not (can_grow and others):
         return {}
     selector = {ROLE: "!train"}

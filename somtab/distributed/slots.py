@@ -12,7 +12,7 @@ from ray.util.placement_group import PlacementGroup, remove_placement_group
 from somtab.config.platform import WorkersConfig
 from somtab.config.recipe import Recipe
 from somtab.distributed.cluster import EMBEDDED, usable_cores
-from somtab.distributed.resources import ROLE, Plan, plan_resources, prior_selector
+from somtab.distributed.resources import ROLE, Plan, autoscaler_limits, plan_resources, prior_selector
 
 # A run keeps its trial, its task queue and Ray Train's controller on the driver's node.
 _DRIVER_BYTES_A_RUN = 1.5e9
@@ -65,8 +65,8 @@ def find_slots(recipe: Recipe, runs: int, asked: int | None) -> Slots:
     most = min(most, runs)
     nodes = [node for node in ray.nodes() if node["Alive"]]
     # An autoscaler's limits are used only when asked for: nodes cost money, and its limits say nothing of their shape.
-    if asked and (reach := ray_state.get_max_resources_from_cluster_config()):
-        return divide(plan, priors, [{kind: min(amount, 1e6) for kind, amount in reach.items()}], None, most)
+    if asked and (reach := autoscaler_limits()):
+        return divide(plan, priors, [reach], None, most)
     trainers = [node["Resources"] for node in nodes if plan.selector.items() <= node["Labels"].items()]
     others = [node["Resources"] for node in nodes if node["Labels"].get(ROLE) != "train"]
     prior_cpus = int(sum(node.get("CPU", 0) for node in others if not node.get("GPU")))

@@ -56,7 +56,7 @@ def fetch_snapshot(run_folder: Folder, step: int, local: Path, recipe: Recipe) -
 
     try:
         return Snapshot(step, local, score_model(local, device="cpu"))  # GPUs are the train workers'
-    except SomtabError as error:
+    except Exception as error:
         logger.warning("The model of step %d could not be scored: %s", step, error)
         return Snapshot(step, local, {})
 
@@ -93,7 +93,7 @@ class Scorer:
             step, work = self._pending.popleft()
             try:
                 snapshot = work.result()
-            except (SomtabError, FileNotFoundError) as error:
+            except (SomtabError, OSError) as error:
                 logger.warning("The snapshot of step %d is left for later: %s", step, error)
                 self._seen.discard(step)
                 continue

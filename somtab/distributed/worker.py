@@ -15,6 +15,7 @@ import torch
 from ray.train.collective import broadcast_from_rank_zero
 from torch import Tensor, distributed
 
+from somtab.config.recipe import Recipe
 from somtab.distributed.events import Started
 from somtab.distributed.feed import feed
 from somtab.distributed.link import Follower, Leader, Link
@@ -23,10 +24,13 @@ from somtab.distributed.record import CHECKPOINTS, INITIAL_MODEL, RECORD
 from somtab.distributed.snapshots import save_snapshot
 from somtab.errors import InputError, SomtabError
 from somtab.model.backends import check_backend, describe_backend
+from somtab.storage.retry import default_patience
 from somtab.training.checkpoints import Checkpoints
 from somtab.training.learner import Learner
 from somtab.training.loop import NonFiniteError, train
 from somtab.training.schedule import Schedule
+
+_LEAST_PATIENCE = 600.0
 
 
 def run_worker(job: Job, mailbox: Any) -> None:
@@ -57,13 +61,13 @@ def _train(job: Job, rank: int, link: Link) -> None:
     torch.set_num_threads(job.plan.threads)
     device = _take_device(job.plan.gpu)
     if job.plan.workers > 1:
-        join_process_group(rank, job.plan.workers, device, recipe.workers.wait)
+        join_process_group(rank, job.plan.workers, device, peer_patience(recipe))
     checkpoints = Checkpoints(job.folder / CHECKPOINTS, recipe)
     step, state = _agree_on_checkpoint(checkpoints, rank, job.plan.workers)
     steps = feed(job.task_queue, recipe, rank, step + 1)  # fills while the model is built
-    check_backend(device, recipe.model)
     learner = _build_learner(job, device, step, state)
     del state
+    check_backend(device, recipe.model)  # after the learner has set the precision, which the kernels compile in
     if rank != 0:
         train(learner, steps, Follower())
         return
@@ -75,6 +79,11 @@ def _train(job: Job, rank: int, link: Link) -> None:
     if learner.step == schedule.total_steps:
         save_snapshot(job.folder, learner.step, learner.model)
     link.send(Ended(learner.step))
+
+
+def peer_patience(recipe: Recipe) -> float:
+    """Seconds that a rank waits for the others: longer than they may wait for a node, a task and storage."""
+    return _LEAST_PATIENCE + recipe.workers.wait + recipe.workers.task_timeout + default_patience()
 
 
 def join_process_group(rank: int, world_size: int, device: torch.device, timeout: float) -> None:
@@ -96,7 +105,7 @@ def join_process_group(rank: int, world_size: int, device: torch.device, timeout
         host, port = broadcast_from_rank_zero(None)
         store = distributed.TCPStore(host, port, world_size, False, patience)
     backend = "nccl" if device.type == "cuda" else "gloo"
-    distributed.init_process_group(backend, store=store, rank=rank, world_size=world_size)
+    distributed.init_process_group(backend, store=store, rank=rank, world_size=world_size, timeout=patience)
 
 
 def _take_device(gpu: bool) -> torch.device:

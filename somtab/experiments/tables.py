@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from somtab.config.ablation import Ablation
+from somtab.config.ablation import Ablation, has_papers_schedule
 from somtab.config.experiment import TablesConfig
 from somtab.config.sweep import SweepTables
 from somtab.errors import InputError
@@ -27,7 +27,7 @@ _FULL_NAMES = {
 def ablation_tables(ablation: Ablation) -> list[Dataset]:
     """The tables that `tables` names. Under `paper` they are the paper's, unless it names others."""
     tables = ablation.tables
-    if ablation.name == "paper" and tables.names is None:
+    if has_papers_schedule(ablation) and tables.names is None:
         return _load(tables, paper_names([source.name for source in find_sources(tables.data)], tables.data))
     return _load(tables, tables.names)
 

@@ -10,7 +10,7 @@ from somtab.model.mamba import Mamba2
 from somtab.model.ssd import CHUNK
 
 TOLERANCE = 2e-2
-"""Relative error allowed. Triton multiplies float32 as TF32, which keeps about three digits."""
+"""Relative error allowed. Triton may multiply float32 as TF32, which keeps about three digits."""
 
 
 def describe_backend(device: torch.device | str, config: ModelConfig | None = None) -> str:

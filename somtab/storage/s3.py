@@ -12,6 +12,8 @@ from typing import Any, TypeVar
 import boto3
 from botocore import exceptions
 from botocore.config import Config
+from botocore.parsers import ResponseParserError
+from urllib3.exceptions import HTTPError
 
 from somtab.storage.base import Folder, checked_name
 from somtab.storage.retry import StorageError, TransientStorageError, with_retries
@@ -23,12 +25,15 @@ T = TypeVar("T")
 _FIRST_CONTACT_PATIENCE = 10.0
 _answered: set[str] = set()
 
+# botocore lets these through as they are: a TLS error in the middle of a body, and a garbled answer.
+_UNWRAPPED_FAILURES = (HTTPError, ResponseParserError)
 _PASSING_FAILURES = (
     exceptions.ConnectionError,
     exceptions.HTTPClientError,
     exceptions.IncompleteReadError,
     exceptions.FlexibleChecksumError,
     exceptions.CredentialRetrievalError,
+    *_UNWRAPPED_FAILURES,
 )
 _PASSING_CODES = {"RequestTimeout", "ConditionalRequestConflict", "OperationAborted", "BadDigest"}
 
@@ -40,6 +45,14 @@ class S3Folder(Folder):
         self._bucket = bucket
         self._prefix = f"{prefix}/" if prefix else ""
         self._patience = patience
+
+    def __getstate__(self) -> tuple[dict[str, Any], set[str]]:
+        """A worker that is sent a folder learns which endpoints have answered, and so has full patience with them."""
+        return self.__dict__, _answered
+
+    def __setstate__(self, state: tuple[dict[str, Any], set[str]]) -> None:
+        self.__dict__.update(state[0])
+        _answered.update(state[1])
 
     @property
     def uri(self) -> str:
@@ -147,7 +160,7 @@ class S3Folder(Folder):
         def attempt() -> T:
             try:
                 result = operation(s3)
-            except (exceptions.BotoCoreError, exceptions.ClientError) as error:
+            except (exceptions.BotoCoreError, exceptions.ClientError, *_UNWRAPPED_FAILURES) as error:
                 if isinstance(error, exceptions.ClientError):
                     _answered.add(endpoint)
                 # Not chained: botocore's own text can hold the endpoint's user and password.

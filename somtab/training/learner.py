@@ -1,6 +1,7 @@
 """The model, its optimiser and its step count: everything that a checkpoint holds, and how one step changes it."""
 
 import math
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -51,6 +52,12 @@ def initial_model(recipe: Recipe, init_folder: Path | None = None) -> SOMTab:
         return SOMTab(recipe.model)
 
 
+def allow_tf32(allowed: bool) -> None:
+    """cuDNN's convolutions and Triton's products, and so mamba-ssm's kernels, use TF32 unless told otherwise."""
+    torch.backends.cuda.matmul.allow_tf32 = torch.backends.cudnn.allow_tf32 = allowed
+    os.environ.setdefault("TRITON_F32_DEFAULT", "tf32" if allowed else "ieee")
+
+
 class Learner:
     """One rank's replica. With a default process group, all ranks keep equal weights."""
 
@@ -60,9 +67,7 @@ class Learner:
         self.model = initial_model(recipe, init_folder).to(self.device).train().requires_grad_()
         self.optimizer = MuonAdamW(self.model, recipe.training)
         if self.device.type == "cuda":
-            # cuDNN convolutions use TF32 unless told otherwise.
-            tf32 = recipe.training.precision == "tf32"
-            torch.backends.cuda.matmul.allow_tf32 = torch.backends.cudnn.allow_tf32 = tf32
+            allow_tf32(recipe.training.precision == "tf32")
 
         # The gradients and the step's statistics are views of one buffer, so a step takes a single all-reduce
         # however many micro-batches each rank was dealt.

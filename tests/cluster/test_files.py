@@ -30,6 +30,9 @@ RAY_CLUSTER = RESOURCES["RayCluster", "somtab"]
 GROUPS = [RAY_CLUSTER["spec"]["headGroupSpec"], *RAY_CLUSTER["spec"]["workerGroupSpecs"]]
 SETTINGS = RESOURCES["ConfigMap", "somtab"]["data"]
 LAUNCHER = yaml.safe_load((CLUSTER / "vm/gcp.yaml").read_text())
+LAUNCHER_SETTINGS = dict(
+    option.removeprefix("--env=").split("=", 1) for option in LAUNCHER["docker"]["run_options"] if "--env=" in option
+)
 COMPOSE = yaml.safe_load((CLUSTER / "mlflow/compose.yaml").read_text())
 
 
@@ -82,8 +85,12 @@ def test_the_schemas_notice_a_mistyped_key():
         validate_kubernetes({"apiVersion": "v1", "kind": "Pod", **pod})
 
 
-@pytest.mark.parametrize("read", [kuberay_autoscaling, lambda: LAUNCHER], ids=["kuberay", "vm"])
-def test_the_node_groups_fit_rays_schema_and_the_papers_recipe(read):
+@pytest.mark.parametrize(
+    ("read", "settings"),
+    [(kuberay_autoscaling, SETTINGS), (lambda: LAUNCHER, LAUNCHER_SETTINGS)],
+    ids=["kuberay", "vm"],
+)
+def test_the_node_groups_fit_rays_schema_and_the_papers_recipe(read, settings):
     config, workers = read(), load_recipe("paper").workers
     validate_autoscaling(config)
     head, prior, train = (config["available_node_types"][name] for name in (config["head_node_type"], "prior", "train"))
@@ -93,11 +100,14 @@ def test_the_node_groups_fit_rays_schema_and_the_papers_recipe(read):
     assert "GPU" not in prior["resources"]
     assert prior["min_workers"] == 0
     assert prior["max_workers"] * prior["resources"]["CPU"] >= workers.prior_max
+    cpus, gpus = (
+        sum(g["max_workers"] * g["resources"].get(kind, 0) for g in (prior, train)) for kind in ("CPU", "GPU")
+    )
+    assert settings["SOMTAB_CLUSTER_LIMITS"] == f"CPU={cpus},GPU={gpus}"
 
 
 def test_a_bare_job_gets_the_papers_recipe_s3_and_a_tracking_server(monkeypatch):
-    options = (option.removeprefix("--env=") for option in LAUNCHER["docker"]["run_options"] if "--env=" in option)
-    for settings in (SETTINGS, dict(option.split("=", 1) for option in options)):
+    for settings in (SETTINGS, LAUNCHER_SETTINGS):
         for name in ("SOMTAB_RECIPE", "SOMTAB_STORAGE"):
             monkeypatch.setenv(name, settings[name])
         assert (load_recipe().name, load_recipe().run.storage) == ("paper", "s3://BUCKET/runs")

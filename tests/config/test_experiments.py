@@ -80,6 +80,11 @@ def test_the_paper_recipe_means_the_papers_protocol_unless_a_budget_is_given():
     assert scoring_steps(load_ablation("smoke"), 4) == [10, 20, 30, 40]
 
 
+def test_a_recipe_based_on_the_papers_keeps_the_protocol(tmp_path):
+    (tmp_path / "eight.yaml").write_text("base: paper\nworkers: {train: 8}")
+    assert load_ablation(tmp_path / "eight.yaml").stage_steps == (15_000, 5000)
+
+
 @pytest.mark.parametrize(
     ("override", "message"),
     [

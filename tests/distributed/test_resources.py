@@ -7,7 +7,7 @@ import ray
 
 from somtab.config.load import load_recipe
 from somtab.distributed import resources
-from somtab.distributed.cluster import connect
+from somtab.distributed.cluster import EMBEDDED, connect
 from somtab.errors import InputError, SomtabError
 
 HEAD = {"NodeID": "head", "Resources": {}, "Labels": {}}
@@ -22,7 +22,8 @@ def cluster_of(monkeypatch):
         totals = {kind: sum(node["Resources"].get(kind, 0) for node in nodes) for kind in ("CPU", "GPU")}
         monkeypatch.setattr(ray, "nodes", lambda: [node | {"Alive": True} for node in nodes])
         monkeypatch.setattr(ray, "cluster_resources", lambda: totals)
-        monkeypatch.setattr(resources.ray_state, "get_max_resources_from_cluster_config", lambda: grows_to)
+        monkeypatch.delenv(EMBEDDED, raising=False)
+        monkeypatch.setenv("SOMTAB_CLUSTER_LIMITS", grows_to or "")
 
     return describe
 
@@ -33,7 +34,7 @@ def cluster_of(monkeypatch):
         ([GPU], None, {}),
         ([HEAD, TRAINER], None, {}),
         ([HEAD, TRAINER, CPU], None, {"somtab/role": "!train"}),
-        ([HEAD, TRAINER], {"CPU": 99}, {"somtab/role": "!train"}),
+        ([HEAD, TRAINER], "CPU=99", {"somtab/role": "!train"}),
         ([CPU, GPU], None, {"somtab/role": "!train", "ray.io/node-id": "!in(gpu)"}),
     ],
 )
@@ -43,10 +44,20 @@ def test_prior_actors_keep_off_trainers_nodes_only_where_there_are_others(cluste
 
 
 def test_an_autoscaler_is_judged_by_what_it_can_grow_to(cluster_of):
-    cluster_of(HEAD, grows_to={"CPU": 64, "GPU": 4})
+    cluster_of(HEAD, grows_to="gpu=4, cpu=64")
     assert resources.plan_resources(load_recipe("paper")).per_worker["GPU"] == 1
     with pytest.raises(InputError, match=r"needs 8 GPUs and this cluster can grow to 4\. Set workers\.train=4"):
         resources.plan_resources(load_recipe("paper", ["workers.train=8"]))
+
+
+def test_a_cluster_that_may_autoscale_is_told_how_to_say_so(cluster_of):
+    cluster_of(HEAD)
+    with pytest.raises(InputError, match=r"has none\..*If it autoscales, set SOMTAB_CLUSTER_LIMITS"):
+        resources.plan_resources(load_recipe("paper"))
+    for mistake in ("96", "GPU=4", "CPU=many", "CPU=8,TPU=1"):
+        cluster_of(HEAD, grows_to=mistake)
+        with pytest.raises(InputError, match=f"SOMTAB_CLUSTER_LIMITS is '{mistake}'"):
+            resources.plan_resources(load_recipe("paper"))
 
 
 @pytest.mark.parametrize(("build", "gpu"), [("2.13.0+cu128", True), ("2.13.0+cpu", False)])

@@ -61,7 +61,7 @@ def test_the_papers_ablation_takes_its_15_data_sets_under_talents_names(tmp_path
 
 def test_the_papers_ablation_names_the_data_sets_that_it_lacks():
     with pytest.raises(InputError, match=r"tables\.data=bundled lacks thyroid, Wilt, .* abalone\. Set tables\.data"):
-        ablation_tables(load_ablation("paper"))
+        ablation_tables(load_ablation("paper", ["name=mine"]))
 
 
 def test_the_papers_list_agrees_with_the_manifest_of_the_real_tables(shared_data):

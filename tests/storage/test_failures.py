@@ -2,11 +2,13 @@
 
 import errno
 import os
+import pickle
 import socket
 
 import pytest
 
 from somtab.errors import InputError
+from somtab.storage import s3 as s3_module
 from somtab.storage.atomic import atomic_write
 from somtab.storage.folder import StorageError, open_folder
 
@@ -93,6 +95,24 @@ class TestS3:
         with s3.failing(requests=2):
             folder.write("a", b"data")
         assert folder.read("a") == b"data"
+
+    def test_a_garbled_answer_is_tried_again(self, s3):
+        folder = open_folder(s3.uri)
+        folder.write("a", b"data")
+        with s3.failing(requests=1, status=200, code="<"):
+            assert folder.names() == ["a"]
+
+    def test_a_new_worker_is_patient_with_an_endpoint_that_answered_the_driver(self, s3, monkeypatch):
+        folder = open_folder(s3.uri)
+        folder.write("a", b"data")
+        sent = pickle.dumps(folder)
+        monkeypatch.setattr(s3_module, "_answered", set())
+        monkeypatch.setattr(s3_module, "_FIRST_CONTACT_PATIENCE", 0)
+        with s3.failing(requests=1), pytest.raises(StorageError):
+            folder.read("a")
+        s3_module._answered.clear()
+        with s3.failing(requests=1):
+            assert pickle.loads(sent).read("a") == b"data"
 
     def test_a_long_outage_ends_in_a_clear_error(self, s3):
         folder = open_folder(s3.uri, patience=0.3)
