@@ -60,11 +60,15 @@ class Conventions:
         row = int(np.argmax(readings.doubtful))
         choice = None if own_file else self._from_other_file(feature, file)
         if kind == "number" and not readings.proven:
+            by_size = _by_size(feature, file)
             # Outside files with semicolons, 1.234 is what every program writes for a fraction.
-            if points and not own_file and (delimiter == "," or (delimiter != ";" and choice is None)):
-                return _POINT
+            if points and not own_file and delimiter != ";":
+                if by_size == _COMMA:
+                    choice = _COMMA if _could_be_grouped(feature, file) else choice or _POINT
+                elif delimiter == "," or choice is None:
+                    return _POINT
             if choice is None:
-                choice = _by_size(feature, file)
+                choice = by_size
         one, other = (_show(kind, values[row]) for values in (readings.first, readings.second))
         option = "--decimal . or --decimal ," if kind == "number" else "--date-order dmy or mdy"
         if choice is None:
@@ -101,6 +105,12 @@ def _by_size(feature: Feature, file: int) -> int | None:
         if sizes.min() / 10 <= np.median(np.abs(own.values(convention)[own.doubtful])) <= sizes.max() * 10
     ]
     return fitting[0] if len(fitting) == 1 else None
+
+
+def _could_be_grouped(feature: Feature, file: int) -> bool:
+    """Whether the other file has only whole numbers, and this one writes no thousands without a mark."""
+    own, other = (r.values(_POINT)[r.valid & ~r.doubtful] for r in (feature.readings[file], feature.readings[1 - file]))
+    return bool((other == np.round(other)).all() and (np.abs(own) < 1000).all())
 
 
 def _with_percentages(feature: Feature, values: list[np.ndarray]) -> list[np.ndarray]:

@@ -144,3 +144,21 @@ def test_dropped_and_constant_columns_may_be_absent(pair):
 def test_files_that_do_not_go_together(pair, train, test, target, message):
     with pytest.raises(InputError, match=message):
         pair(train, test, target)
+
+
+@pytest.mark.parametrize("mark", ",\t;")
+def test_a_point_groups_thousands_where_the_other_file_has_whole_numbers_of_that_size(pair, mark):
+    plain, grouped = (text.replace(",", mark) for text in ("x,y\n25000,a\n70000,b\n", "x,y\n51.342,a\n"))
+    _, test = pair(plain, grouped)
+    assert values(test.features.x) == values(pair(grouped, plain)[0].features.x) == [51342]
+    assert "'51.342' in column 'x' is read as 51342" in test.source.warnings[0]
+    assert values(pair(plain, grouped, decimal=".")[1].features.x) == [51.342]
+
+
+@pytest.mark.parametrize(
+    ("train", "test", "warned"),
+    [("25", "", False), ("25000.5", "", True), ("25000", "48000,a\n", True)],
+)
+def test_a_point_stays_a_decimal_mark_among_fractions_and_ungrouped_numbers(pair, train, test, warned):
+    _, queries = pair(f"x,y\n{train},a\n", f"x,y\n51.342,a\n{test}")
+    assert (queries.features.x[0], bool(queries.source.warnings)) == (51.342, warned)
