@@ -38,10 +38,14 @@ def as_frame(table: Any) -> Frame:
     if _is_instance(table, "polars", "LazyFrame"):
         table = table.collect()
     if _is_instance(table, "polars", "DataFrame"):
+        table = table.drop(_stored_index(table.columns))
         return _frame(table.columns, table.height, lambda rows: _polars_rows(table, rows))
     if _is_instance(table, "pyarrow", "Table") or _is_instance(table, "pyarrow", "RecordBatch"):
+        table = table.drop_columns(_stored_index(table.column_names))
         return _frame(table.column_names, table.num_rows, lambda rows: _arrow_rows(table, rows))
     if isinstance(table, pd.DataFrame):
+        if index := _stored_index(list(table.columns)):
+            table = table.drop(columns=index)
         return _frame(list(table.columns), len(table), lambda rows: table.iloc[rows])
     if _is_instance(table, "scipy.sparse", "sparray") or _is_instance(table, "scipy.sparse", "spmatrix"):
         _require_two_dimensions(table.shape)
@@ -85,6 +89,11 @@ def quote(values: Sequence[object], most: int = 5) -> str:
     """List the first few values for a message."""
     shown = ", ".join(repr(value)[:60] for value in values[:most])
     return shown if len(values) <= most else f"{shown} and {len(values) - most} more"
+
+
+def _stored_index(names: Sequence[object]) -> list[str]:
+    """The columns in which pandas hands an unnamed index to Arrow and Parquet."""
+    return [name for name in names if isinstance(name, str) and name.startswith("__index_level_")]
 
 
 def _by_position(context: Sequence[Name], queries: Sequence[Name]) -> bool:

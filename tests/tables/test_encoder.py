@@ -285,3 +285,12 @@ def test_codes_depend_on_neither_row_order_nor_batching(cells, random):
         encoder, features = fit(table, labels)
         assert_array_equal(fit(table.iloc[order], labels[order])[1], features[order])
     assert_array_equal(encode(encoder, table, rows=1), features)
+
+
+def test_the_index_that_pandas_stores_is_not_a_feature():
+    arrow = pa.Table.from_pandas(pd.DataFrame({"x": [1, 2, 3]}, index=[7, 3, 9]))
+    for table in (arrow, arrow.to_batches()[0], pl.DataFrame(arrow), arrow.to_pandas(ignore_metadata=True)):
+        encoder, features = fit(table)
+        assert encoder.kinds == {"x": "numeric"}
+        assert_array_equal(features, [[1], [2], [3]])
+        assert_array_equal(encode(fit(column([1, 2]))[0], table), features)
