@@ -58,7 +58,8 @@ def as_frame(table: Any) -> Frame:
 
 def match_columns(context: Sequence[Name], needed: Sequence[int], queries: Frame) -> dict[int, int]:
     """Find, for the position of each needed context column, its position among the queries."""
-    if _by_position(context, queries.names):
+    names = _spelled_like(context, queries.names)
+    if _by_position(context, names):
         if len(queries.names) != len(context):
             raise InputError(
                 f"X has {len(queries.names)} features, but SOMTabClassifier is expecting "
@@ -69,11 +70,13 @@ def match_columns(context: Sequence[Name], needed: Sequence[int], queries: Frame
                 "the queries have no column names, so they are taken in the context's order",
                 stacklevel=2,
             )
+        elif not _is_unnamed(names):
+            warnings.warn("the context had no column names, so the queries' columns are taken in order", stacklevel=2)
         return {position: position for position in needed}
-    found = {name: position for position, name in enumerate(queries.names)}
+    found = {name: position for position, name in enumerate(names)}
     missing = [context[position] for position in needed if context[position] not in found]
     known = set(context)
-    extra = [name for name in queries.names if name not in known]
+    extra = [name for name in names if name not in known]
     if missing:
         others = f" They have {quote(extra)}, which the context lacks." if extra else ""
         raise InputError(
@@ -94,6 +97,15 @@ def quote(values: Sequence[object], most: int = 5) -> str:
 def _stored_index(names: Sequence[object]) -> list[str]:
     """The columns in which pandas hands an unnamed index to Arrow and Parquet."""
     return [name for name in names if isinstance(name, str) and name.startswith("__index_level_")]
+
+
+def _spelled_like(context: Sequence[Name], queries: list[Name]) -> list[Name]:
+    """A trip through a file or Arrow turns the name 0 into "0". This gives queries the context's spelling."""
+    spelling, texts = {str(name): name for name in context}, {str(name) for name in queries}
+    distinct = len(spelling) == len(context) and len(texts) == len(queries)
+    if _is_unnamed(queries) or not distinct or not texts.issuperset(spelling):
+        return queries
+    return [spelling.get(str(name), name) for name in queries]
 
 
 def _by_position(context: Sequence[Name], queries: Sequence[Name]) -> bool:

@@ -294,3 +294,17 @@ def test_the_index_that_pandas_stores_is_not_a_feature():
         assert encoder.kinds == {"x": "numeric"}
         assert_array_equal(features, [[1], [2], [3]])
         assert_array_equal(encode(fit(column([1, 2]))[0], table), features)
+
+
+def test_numbers_as_names_match_their_text():
+    encoder, features = fit(pd.DataFrame([[1, 3], [2, 4]]))
+    assert_array_equal(encode(encoder, pd.DataFrame({"1": [3, 4], "0": [1, 2]})), features)
+    encoder, features = fit(pd.DataFrame({"400": [1, 2], "410": [3, 4]}))
+    assert_array_equal(encode(encoder, pd.DataFrame({410: [3, 4], 400: [1, 2]})), features)
+
+
+@pytest.mark.parametrize("names", [["b", "a"], ["1", "2"]])
+def test_names_that_only_the_queries_have_are_reported(names):
+    encoder, features = fit(np.array([[1, 3], [2, 4]]))
+    with pytest.warns(UserWarning, match="the context had no column names"):
+        assert_array_equal(encode(encoder, pd.DataFrame(features, columns=names)), features)
