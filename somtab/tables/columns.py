@@ -19,11 +19,14 @@ NUMERIC, CATEGORICAL, DATETIME = "numeric", "categorical", "datetime"
 
 FEW_VALUES = 10
 """Up to this many distinct values can be categories, whatever they look like."""
+FEW_STRAYS = 3
+"""With more distinct texts than this among its numbers, a column can be expected to have new ones."""
 IDENTIFIER_SHARE = 0.8
 """Text is an identifier or free text when this share of the rows have a value of their own."""
 
 # These mean "missing" among numbers and dates only. Among texts, "NA" may well be Namibia.
 _PLACEHOLDERS = frozenset({"?", "-", "--", ".", "na", "n/a", "#n/a", "null", "none", "missing"})
+_OTHER_KIND = {NUMERIC: "a date", DATETIME: "a number"}
 _IDENTIFIER_NAME = re.compile(
     r"(?i:(.*[\W_])?(id|uid|key)|id[\W_].*|index|idx|row([\W_]?(id|no|number))?|unnamed: \d+)"
     r"|.*[a-z]I[dD]"
@@ -60,8 +63,7 @@ class Column:
         if self.kind == CATEGORICAL:
             return self._codes(cells)
         other_kind = ~np.isnan(cells.values) & (cells.is_instant != (self.kind == DATETIME))
-        if not self.texts:
-            self._refuse_strays(cells, bool(other_kind.any()))
+        self._check_strays(cells, bool(other_kind.any()))
         return np.where(other_kind, np.nan, cells.values)
 
     def _codes(self, cells: Cells) -> NDArray[np.float64]:
@@ -74,15 +76,18 @@ class Column:
             codes[present] = np.where(found >= 0, found, self.unseen_code)
         return codes
 
-    def _refuse_strays(self, cells: Cells, other_kind: bool) -> None:
+    def _check_strays(self, cells: Cells, other_kind: bool) -> None:
+        """What counted as missing in the context does so again. Anything else is reported."""
         held, other = ("dates", "numbers") if self.kind == DATETIME else ("numbers", "dates")
-        strays = _real_texts(cells)
-        if strays or other_kind:
-            raise InputError(
-                f"column {self.name!r} holds {held} in the context, but "
-                f"{quote(strays, 3) if strays else other} among the queries. "
-                "Correct those cells, or leave them empty."
-            )
+        known = set(self.texts)
+        strays = [text for text in _real_texts(cells) if text not in known]
+        if not strays and (not other_kind or _OTHER_KIND[self.kind] in known):
+            return
+        found = quote(strays, 3) if strays else other
+        fault = f"column {self.name!r} holds {held} in the context, but {found} among the queries."
+        if len(known) <= FEW_STRAYS:
+            raise InputError(f"{fault} Correct those cells, or leave them empty.")
+        warnings.warn(f"{fault} Those cells count as missing.", stacklevel=2)
 
 
 def fit_column(column: pd.Series, name: Name) -> tuple[Column, Cells]:
@@ -112,7 +117,7 @@ def _fit_values(name: Name, cells: Cells, distinct: NDArray[np.float64], date_fo
         return Column(name, "ignored: identifier")
     strays = _real_texts(cells)
     if 0 < instants < count:
-        strays.append("a number" if kind == DATETIME else "a date")
+        strays.append(_OTHER_KIND[kind])
     if strays:
         warnings.warn(
             f"column {name!r} is {kind}, so {quote(strays, 3)} in it counts as missing",

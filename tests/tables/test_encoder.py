@@ -170,7 +170,18 @@ def test_stray_text_among_many_numbers_is_missing_and_reported():
     with pytest.warns(UserWarning, match="'x' is numeric, so 'broken' in it counts as missing"):
         encoder, features = fit(column([*range(20), "broken"], object))
     assert_array_equal(features[:, 0], [*range(20), NAN])
-    assert_array_equal(encode(encoder, column(["3", "other"]))[:, 0], [3, NAN])
+    assert_array_equal(encode(encoder, column(["3", "broken"]))[:, 0], [3, NAN])
+    with pytest.raises(InputError, match="'x' holds numbers in the context, but '1,5' among"):
+        encode(encoder, column(["broken", "1,5"]))
+    with pytest.raises(InputError, match="'x' holds numbers in the context, but dates"):
+        encode(encoder, column(ISO))
+
+
+def test_new_text_is_missing_and_reported_where_the_context_has_many_texts():
+    with pytest.warns(UserWarning, match="counts as missing"):
+        encoder, _ = fit(column([*range(20), "A 1", "A 2", "B 3", "C 4"], object))
+    with pytest.warns(UserWarning, match="'x' holds numbers in the context, but 'D 5' among the queries"):
+        assert_array_equal(encode(encoder, column(["3", "D 5"]))[:, 0], [3, NAN])
 
 
 @pytest.mark.parametrize(
