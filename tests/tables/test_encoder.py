@@ -115,7 +115,30 @@ def test_dates_written_in_other_ways_are_numbers(form):
     assert encode(encoder, column([dt.date(1970, 2, 3).strftime(form)]))[0, 0] == 33 * DAY
 
 
+@pytest.mark.parametrize("form", ["%m/%d/%Y %I:%M %p", "%d/%m/%Y %I:%M:%S %p", "%Y-%m-%d %I:%M %p"])
+@pytest.mark.parametrize("hours", [72, 77])
+def test_dates_with_a_clock_of_twelve_hours(form, hours):
+    encoder, features = fit(column(pd.date_range("1970-01-01", periods=40, freq=f"{hours}h").strftime(form)))
+    assert_array_equal(features[:, 0], np.arange(40) * hours * 3600)
+    assert encode(encoder, column([dt.datetime(1970, 1, 2, 13).strftime(form)]))[0, 0] == 37 * 3600
+
+
+@pytest.mark.parametrize("form", ["%m/%d/%y", "%d/%m/%y", "%d.%m.%y", "%d-%b-%y", "%m/%d/%y %H:%M", "%b-%y"])
+def test_years_of_two_digits_are_read_and_reported(form):
+    days = pd.date_range("1998-01-01", periods=40, freq="MS" if form == "%b-%y" else "25D")
+    with pytest.warns(UserWarning, match=f"'x' seems to have two-digit years, and is read as {form}"):
+        _, features = fit(column(days.strftime(form)))
+    assert_array_equal(features[:, 0], (days - pd.Timestamp(0)).days * DAY)
+
+
+@pytest.mark.parametrize("values", [["1.2.10", "1.3.11"], ["10-19", "Oct-14", "20-29"], ["40-50-60", "50-60-70"]])
+def test_versions_and_ranges_are_not_dates(values):
+    assert fit(column(values))[0].kinds == {"x": "categorical"}
+
+
 def test_dates_that_read_both_ways_are_reported():
+    with pytest.warns(UserWarning, match="day-first or month-first"):
+        fit(column(["01/02/1970", "02/02/1970", "03/02/1970"]))
     with pytest.warns(UserWarning, match="'x' could be day-first or month-first"):
         _, features = fit(column(["01/01/1970", "01/02/1970", "01/03/1970"]))
     assert_array_equal(features[:, 0], [0, DAY, 2 * DAY])
@@ -126,6 +149,7 @@ def test_dates_that_read_both_ways_are_reported():
     [
         [dt.time(0, 1), dt.time(9, 30, 5)],
         ["00:01", "9:30:05"],
+        ["12:01 AM", "9:30:05am"],
         pd.to_timedelta([60, 34_205], unit="s"),
     ],
 )

@@ -6,7 +6,7 @@ import numpy as np
 
 from somtab.errors import InputError
 from somtab.tables.files.cells import matches
-from somtab.tables.files.dates import DAY
+from somtab.tables.files.dates import DAY, MONTH_AND_SHORT_YEAR
 from somtab.tables.files.kinds import Feature
 from somtab.tables.files.options import ReadOptions
 
@@ -42,6 +42,12 @@ class Conventions:
                 facts.append("two-digit years last (if first, use --date-order ymd)")
             part.source.form.extend(f for f in facts if f and f not in part.source.form)
             values.append(readings.values(choice))
+            if feature.kind == "date" and (months := matches(part.text, MONTH_AND_SHORT_YEAR) & readings.valid).any():
+                row = np.argmax(months)
+                part.source.warnings.append(
+                    f"{part.cite(row)} is read as a month and a year, {_show('date', values[-1][row])}. "
+                    f"If it is not, write the year in full or use --categorical {part.name!r}."
+                )
         return _with_percentages(feature, values)
 
     def _choose(self, feature: Feature, file: int) -> int:

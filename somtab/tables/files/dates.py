@@ -8,6 +8,8 @@ from somtab.tables.files.cells import matches, text_array
 from somtab.tables.files.numbers import Readings
 
 DAY = 86_400
+MONTH_AND_SHORT_YEAR = r"[A-Za-z]{3,9}[-/]\d\d"
+"""Jan-15 is how a spreadsheet shows January 2015."""
 _SERIAL_OF_1970 = 25_569
 _MONTHS = (
     *("january", "february", "march", "april", "may", "june", "july"),
@@ -50,9 +52,11 @@ def read_dates(cells: pa.Array, year_first: bool = False) -> Readings:
     ymd = _days(np.where(size_a == 4, a, _century(a)), b, np.where(year_month, 1, c))
     dmy = _days(year_last, b, a)
     mdy = _days(year_last, a, b)
-    month_year = _days(np.where((size_c == 0) & (size_b == 4) & ~dotted, b, np.nan), a, a * 0 + 1)
+    short_month = matches(coded.dictionary, MONTH_AND_SHORT_YEAR) & named_a
+    year = np.where(short_month, _century(b), np.where((size_c == 0) & (size_b == 4) & ~dotted, b, np.nan))
+    month_year = _days(year, a, a * 0 + 1)
 
-    cases = [leads, (size_c == 0) & (b >= 1900) & (b < 2100), named_a, named_b]
+    cases = [leads, (year >= 1900) & (year < 2100), named_a, named_b]
     codes, clock = coded.indices.to_numpy(), _seconds(part)
     first, second = (
         (np.select(cases, [ymd, month_year, mdy, dmy], either) * DAY + clock)[codes] for either in (dmy, mdy)

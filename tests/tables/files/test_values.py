@@ -112,3 +112,10 @@ def test_a_number_can_stand_for_missing(read):
 def test_categorical_keeps_codes_as_written(read):
     frame = read(column("01", "1", "NA", "?"), categorical=["x"])
     assert (frame.x.dtype, values(frame.x)) == ("category", ["01", "1", "NA", None])
+
+
+def test_a_month_with_a_year_of_two_digits_is_read_and_reported(read, caplog):
+    assert values(read(column("Jan-15", "DEC-99")).x) == [datetime(2015, 1, 1), datetime(1999, 12, 1)]
+    assert "line 2: 'Jan-15' in column 'x' is read as a month and a year, 2015-01-01" in caplog.text
+    assert values(read(column("Jan-15", "Feb-15"), categorical=["x"]).x) == ["Jan-15", "Feb-15"]
+    assert values(read(column("20-24", "Oct-14", "15-19", "Oct-14")).x) == ["20-24", "Oct-14", "15-19", "Oct-14"]
