@@ -77,7 +77,7 @@ def _codes_by_case(words: Sequence[str]) -> list[str]:
     return []
 
 
-def _loose_key(word: str) -> str:
+def loose_key(word: str) -> str:
     """Equal for what another program may have made of a word, such as `7` of `007`."""
     key = fold(word).removesuffix(".")
     key = _TRUTH.get(key, key)
@@ -93,13 +93,13 @@ def _respell(parts: Sequence[Column], absent: list[np.ndarray], exact: bool) -> 
         return [_series(cells.dictionary_decode()) for cells in coded]
     spelling = _usual_spellings(parts[0], coded[0], exact)
     known = set(spelling.values())
-    counts = Counter(map(_loose_key, known))
-    loose = {key: word for word in known if counts[key := _loose_key(word)] == 1}
+    counts = Counter(map(loose_key, known))
+    loose = {key: word for word in known if counts[key := loose_key(word)] == 1}
 
     series = []
     for part, cells in zip(parts, coded, strict=True):
         words = cells.dictionary.to_pylist()
-        new = [spelling.get(word) or loose.get(_loose_key(word), word) for word in words]
+        new = [spelling.get(word) or loose.get(loose_key(word), word) for word in words]
         changed = [(old, word) for old, word in zip(words, new, strict=True) if old != word]
         if changed:
             row = pc.index(part.text, changed[0][0]).as_py()

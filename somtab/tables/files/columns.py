@@ -6,10 +6,13 @@ from collections import Counter
 from collections.abc import Callable, Collection, Sequence
 
 from somtab.errors import InputError
+from somtab.tables.files.categories import loose_key
 from somtab.tables.files.cells import fold, matches, name_key, quoted
+from somtab.tables.files.header import classify
 from somtab.tables.files.raw import Column, RawTable
 
 _KEYS: tuple[Callable[[str], str], ...] = (str.strip, fold, name_key)
+_SAMPLE_CELLS = 1_000
 
 
 def name_columns(table: RawTable) -> set[str]:
@@ -119,19 +122,59 @@ def _tells_nothing(column: Column) -> bool:
 
 
 def _pair_by_position(train: RawTable, test: RawTable, target: str, unused: Collection[str]) -> dict[str, Column]:
-    names = [column.name for column in train.columns]
-    blank = {column.name for column in train.columns if column.name in unused and column.is_empty()}
     columns = list(test.columns)
-    while len(columns) > len(names) and columns[-1].is_empty():
+    while len(columns) > len(train.columns) and columns[-1].is_empty():
         columns.pop()
+    pairs = _in_order(train, columns, target, unused)
+    if test.source.delimiter and not columns[-1].name and columns[-1].is_empty():
+        # A delimiter at the end of each row, or else a last column with nothing in it.
+        shorter = _in_order(train, columns[:-1], target, unused)
+        if shorter and (test.named or not pairs):
+            pairs = shorter
+        elif any(pairs.get(name) is not column for name, column in shorter.items()):
+            pairs = _fitting(train, test, target, [pairs, shorter])
+    if not pairs:
+        raise InputError(
+            f"{test.source.name} has {len(columns)} columns and {train.source.name} has {len(train.columns)}. "
+            "Without a header in both, TEST needs TRAIN's columns in order, with or without the "
+            "target. Check --header and --delimiter."
+        )
+    if train.named or test.named:
+        test.source.form.append("columns matched by position")
+    return pairs
+
+
+def _in_order(train: RawTable, columns: Sequence[Column], target: str, unused: Collection[str]) -> dict[str, Column]:
+    """The columns under TRAIN's names, or nothing if no choice of those has their number."""
+    blank = {column.name for column in train.columns if column.name in unused and column.is_empty()}
     for absent in (set(), {target}, blank, {target, *blank}, set(unused), {target, *unused}):
-        present = [name for name in names if name not in absent]
+        present = [column.name for column in train.columns if column.name not in absent]
         if len(present) == len(columns):
-            if train.named or test.named:
-                test.source.form.append("columns matched by position")
             return dict(zip(present, columns, strict=True))
-    raise InputError(
-        f"{test.source.name} has {len(columns)} columns and {train.source.name} has {len(names)}. "
-        "Without a header in both, TEST needs TRAIN's columns in order, with or without the "
-        "target. Check --header and --delimiter."
-    )
+    return {}
+
+
+def _fitting(train: RawTable, test: RawTable, target: str, choices: list[dict[str, Column]]) -> dict[str, Column]:
+    """The one pairing that puts labels under the target, numbers under numbers and words under words."""
+    fitting = [
+        pairs
+        for pairs in choices
+        if all(_fits(own, pairs[own.name], own.name == target) for own in train.columns if own.name in pairs)
+    ]
+    if len(fitting) != 1:
+        raise InputError(
+            f"{test.source.name} has no header and every row ends with a delimiter, so its columns can be "
+            "matched in two ways. Remove that delimiter, or write ? after it if the last column is empty."
+        )
+    return fitting[0]
+
+
+def _fits(own: Column, other: Column, is_target: bool) -> bool:
+    cells = other.text[:_SAMPLE_CELLS]
+    value, word = classify(cells)
+    if is_target:
+        known = set(map(loose_key, own.text.unique().to_pylist()))
+        labels = cells.filter(value | word).to_pylist()
+        return 2 * sum(loose_key(label) in known for label in labels) >= len(labels)
+    values, words = (kind.any() for kind in classify(own.text[:_SAMPLE_CELLS]))
+    return bool(values == words or not (word if values else value).any())

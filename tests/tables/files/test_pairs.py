@@ -162,3 +162,26 @@ def test_a_point_groups_thousands_where_the_other_file_has_whole_numbers_of_that
 def test_a_point_stays_a_decimal_mark_among_fractions_and_ungrouped_numbers(pair, train, test, warned):
     _, queries = pair(f"x,y\n{train},a\n", f"x,y\n51.342,a\n{test}")
     assert (queries.features.x[0], bool(queries.source.warnings)) == (51.342, warned)
+
+
+@pytest.mark.parametrize(
+    ("train", "test", "expected", "labels"),
+    [
+        ("a,1,2\nb,3,4\n", "5,6,\n7,8,\n", [[5, 6], [7, 8]], None),
+        ("0,1,9\n1,3,4\n", "5,6,\n7,8,\n", [[5, 6], [7, 8]], None),
+        ("a,1,2\nb,3,4\n", "b,5,6,\n", [[5, 6]], ["b"]),
+        ("a,1,2\nb,3,4\n", "b,5,\n", [[5, None]], ["b"]),
+        ("0,1,9\n1,3,4\n", "1,5,?\n", [[5, None]], ["1"]),
+        ("0,1,9\n1,3,4\n", "p,q,\n1,5,\n", [[1, 5]], None),
+    ],
+)
+def test_a_closing_delimiter_does_not_shift_columns(pair, train, test, expected, labels):
+    _, queries = pair(train, test, "1")
+    assert (rows(queries.features), None if queries.labels is None else values(queries.labels)) == (expected, labels)
+
+
+@pytest.mark.parametrize(("target", "drop"), [("1", []), ("-1", ["1"])])
+def test_a_closing_delimiter_that_could_be_an_empty_column_is_refused(pair, target, drop):
+    train = "0,1,9\n1,3,4\n" if target == "1" else "0,1,9,a\n1,3,4,b\n"
+    with pytest.raises(InputError, match=r"every row ends with a delimiter.*write \? after it"):
+        pair(train, "1,5,\n", target, drop=drop)
