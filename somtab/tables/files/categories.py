@@ -18,6 +18,7 @@ from somtab.tables.files.raw import Column
 _NUMBER = re.compile(r"[+-]?(\d{1,99}([.,]\d{0,99})?|[.,]\d{1,99})([eE][+-]?\d{1,3})?", re.ASCII)
 _WHOLE = re.compile(r"(-?\d+)[.,]0{1,2}")
 _TRUTH = {"true": "1", "false": "0"}
+_FEW_CATEGORIES = 10
 _MOST_SPELLINGS = 10_000
 """Beyond this a column holds identifiers or free text, and spellings are left alone."""
 
@@ -28,7 +29,17 @@ def read_categories(parts: Sequence[Column], na: Sequence[str], exact: bool) -> 
     absent = [among(p.text, UNKNOWN if literal else MISSING) | stated_missing(p, na) for p in parts]
     if literal:
         absent = _also_unseen_markers(parts, absent)
-    return _respell(parts, absent, literal)
+    series = _respell(parts, absent, literal)
+    known = series[0].dropna().unique()
+    identifiers = len(known) > max(_FEW_CATEGORIES, series[0].count() / 2)
+    for part, words in zip(parts[1:], series[1:], strict=True):
+        if len(known) and not identifiers and words.count() and not words.isin(known).any():
+            part.source.warnings.append(
+                f"{part.source.name}: column {part.name!r} has only {quoted(words.dropna().unique(), 3)}, where "
+                f"{parts[0].source.name} has {quoted(known, 3)}, so it tells the model nothing. "
+                "If these mean the same, spell them alike."
+            )
+    return series
 
 
 def read_labels(parts: Sequence[Column], na: Sequence[str], exact: bool) -> list[pd.Series]:

@@ -185,3 +185,12 @@ def test_a_closing_delimiter_that_could_be_an_empty_column_is_refused(pair, targ
     train = "0,1,9\n1,3,4\n" if target == "1" else "0,1,9,a\n1,3,4,b\n"
     with pytest.raises(InputError, match=r"every row ends with a delimiter.*write \? after it"):
         pair(train, "1,5,\n", target, drop=drop)
+
+
+def test_a_column_with_no_known_category_is_reported(pair):
+    train = "id,x,y\n" + "".join(f"c{n},{'YN'[n % 2]},a\n" for n in range(20))
+    (warning,) = pair(train, "id,x\nd1,yes\nd2,no\nd3,\n")[1].source.warnings
+    assert "column 'x' has only 'yes', 'no', where " in warning
+    assert "has 'Y', 'N'" in warning
+    for known in ("d1,yes\nd2,N\n", "d1,\n"):
+        assert not pair(train, "id,x\n" + known)[1].source.warnings
