@@ -1,6 +1,7 @@
 """Table files to data frames: CSV, TSV, blank-separated text, Parquet, workbooks and ARFF.
 
 A frame's columns are float64, datetime64 or text; `category` where the file or the user says so.
+Integers that float64 would round stay integers.
 """
 
 import logging
@@ -18,6 +19,7 @@ from somtab.tables.files.columns import find_column, find_columns, name_columns,
 from somtab.tables.files.conventions import Conventions
 from somtab.tables.files.kinds import Feature, judge
 from somtab.tables.files.load import load
+from somtab.tables.files.numbers import with_exact_integers
 from somtab.tables.files.options import ReadOptions
 from somtab.tables.files.raw import Column, RawTable, Source
 
@@ -135,4 +137,4 @@ def _values(
     numbers = conventions.values(feature)
     if feature.kind == "date":
         return [np.round(seconds * 1e6).astype("datetime64[us]") for seconds in numbers]
-    return numbers
+    return [with_exact_integers(some, part) for some, part in zip(numbers, feature.parts, strict=True)]

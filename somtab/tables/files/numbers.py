@@ -1,15 +1,20 @@
 """Cells to numbers, under either decimal mark."""
 
+import re
 import unicodedata
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from somtab.tables.files.cells import matches, rewrite_non_ascii
+from somtab.tables.files.raw import Column
 
 PLAIN = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
+_WHOLE = r"[+-]?(?:\d+|\d{1,3}(?:(?:,\d{3})+|(?:\.\d{3})+|(?:[ ']\d{3})+))"
+_EXACT_INTEGERS = 2**53
 _INFINITY = r"(?i:[+-]?inf(?:inity)?)"
 _POINT_OR_THOUSANDS = r"[+-]?[1-9]\d{0,2}\.\d{3}"
 _CURRENCY = r"[$€£¥₹₩₽]|R\$|US\$|USD|EUR|GBP|CHF"
@@ -76,6 +81,22 @@ def read_numbers(cells: pa.Array) -> Readings:
             readings.units = np.full(len(cells), "", dtype=object)
             readings.units[rest] = dressed.units[codes]
     return readings
+
+
+def with_exact_integers(values: np.ndarray, column: Column) -> pd.Series:
+    """The column's values, as integers if it has some that float64 would round."""
+    large = np.flatnonzero(np.isfinite(values) & (np.abs(values) >= _EXACT_INTEGERS))
+    large = large[matches(column.text.take(large), _WHOLE)] if len(large) else large
+    if not len(large):
+        return pd.Series(values)
+    exact = np.array([None if np.isnan(x) else int(x) if x.is_integer() else x for x in values.tolist()], dtype=object)
+    exact[large] = [int(re.sub("[,. ']", "", cell)) for cell in column.text.take(large).to_pylist()]
+    present = exact[~np.isnan(values)]
+    if all(isinstance(number, int) for number in present):
+        for dtype, low, high in (("Int64", -(2**63), 2**63), ("UInt64", 0, 2**64)):
+            if low <= present.min() and present.max() < high:
+                return pd.Series(exact, dtype=dtype)
+    return pd.Series(exact, dtype=object)
 
 
 def _read_dressed(cells: pa.Array) -> Readings:

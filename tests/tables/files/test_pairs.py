@@ -194,3 +194,17 @@ def test_a_column_with_no_known_category_is_reported(pair):
     assert "has 'Y', 'N'" in warning
     for known in ("d1,yes\nd2,N\n", "d1,\n"):
         assert not pair(train, "id,x\n" + known)[1].source.warnings
+
+
+@pytest.mark.parametrize("start", [2**53, -(2**60), 2**63, 2**70])
+def test_integers_too_large_for_a_float_keep_their_differences(pair, tmp_path, start):
+    numbers = [start + 1, start + 2, None]
+    files = [f"x;y\n{start + 1};a\n{start + 2:,};b\n?;a\n"]
+    if start < 2**64:
+        pd.DataFrame({"x": pd.Series(numbers, dtype="UInt64" if start > 0 else "Int64"), "y": "a"}).to_parquet(
+            tmp_path / "train.parquet"
+        )
+        files.append(tmp_path / "train.parquet")
+    for file in files:
+        train, test = pair(file, f"x,y\n{start + 3},a\n")
+        assert (values(train.features.x), values(test.features.x)) == (numbers, [start + 3])
