@@ -8,7 +8,7 @@ from collections.abc import Callable, Collection, Sequence
 from somtab.errors import InputError
 from somtab.tables.files.categories import loose_key
 from somtab.tables.files.cells import fold, matches, name_key, quoted
-from somtab.tables.files.header import classify
+from somtab.tables.files.header import are_counted, classify
 from somtab.tables.files.raw import Column, RawTable
 
 _KEYS: tuple[Callable[[str], str], ...] = (str.strip, fold, name_key)
@@ -79,7 +79,9 @@ def find_columns(table: RawTable, wanted: Sequence[str], option: str) -> set[str
 
 def pair_columns(train: RawTable, test: RawTable, target: str, unused: Collection[str]) -> dict[str, Column]:
     """TEST's columns under TRAIN's names. The target, and unused or constant columns, may be absent."""
-    if train.named and test.named:
+    names = [column.name for column in test.columns if column.name]
+    only_counted = are_counted(names) and not any(column.name == "0" for column in train.columns)
+    if train.named and test.named and not only_counted:
         pairs = _pair_by_name(train, test, {target, *unused})
     else:
         pairs = _pair_by_position(train, test, target, unused)
@@ -123,6 +125,10 @@ def _tells_nothing(column: Column) -> bool:
 
 def _pair_by_position(train: RawTable, test: RawTable, target: str, unused: Collection[str]) -> dict[str, Column]:
     columns = list(test.columns)
+    numbered = test.named and len(columns) > 1 and not columns[0].name and _is_index(columns[0])
+    if numbered and train.columns[0].name not in unused:
+        del columns[0]
+        test.source.form.append("row numbers in the first column")
     while len(columns) > len(train.columns) and columns[-1].is_empty():
         columns.pop()
     pairs = _in_order(train, columns, target, unused)

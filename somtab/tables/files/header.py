@@ -7,10 +7,10 @@ import numpy as np
 import pyarrow as pa
 
 from somtab.errors import InputError
-from somtab.tables.files.cells import MISSING_NUMBER, among, name_key, quoted, text_array
+from somtab.tables.files.cells import MISSING_NUMBER, among, fold, name_key, quoted, text_array
 from somtab.tables.files.dates import read_dates
 from somtab.tables.files.numbers import read_numbers
-from somtab.tables.files.raw import Grid
+from somtab.tables.files.raw import Grid, RawTable
 
 _SEARCHED_ROWS = 100
 _SAMPLE_ROWS = 200
@@ -50,6 +50,11 @@ class Sample:
         return self.word[row] & (self.cells[row + 1 :] == self.cells[row]).any(axis=0)
 
 
+def are_counted(names: Sequence[str]) -> bool:
+    """Whether the names are 0, 1, 2..., as pandas writes them for a frame that has none."""
+    return list(names) == [str(number) for number in range(len(names))]
+
+
 def usual_length(grid: Grid, rows: np.ndarray) -> int:
     """The commonest number of cells in a row, not counting rows of one cell if others exist."""
     lengths = grid.lengths[rows]
@@ -58,12 +63,12 @@ def usual_length(grid: Grid, rows: np.ndarray) -> int:
 
 
 def find_start(
-    grid: Grid, rows: np.ndarray, stated: bool | None, expected: Sequence[str], follows: bool
+    grid: Grid, rows: np.ndarray, stated: bool | None, expected: Sequence[str], like: RawTable | None
 ) -> tuple[int, bool]:
     """The index in `rows` of the table's first row, and whether that row is a header.
 
-    `expected` are names that a header would hold. `follows` is true for a second file, which
-    is not taken to have a header merely for want of evidence.
+    `expected` are names that a header would hold. A second file, which goes with the table
+    `like`, is not taken to have a header merely for want of evidence.
     """
     named = _row_with_names(grid, rows, expected)
     if named is not None:
@@ -78,7 +83,9 @@ def find_start(
         start += 1
     if stated is not None:
         return start, stated
-    return start, _is_header(grid, rows[start:], width, follows)
+    if _is_header(grid, rows[start:], width, like is not None):
+        return start, True
+    return start, like is not None and _is_other_header(grid, rows[start:], width, like)
 
 
 def _row_with_names(grid: Grid, rows: np.ndarray, expected: Sequence[str]) -> int | None:
@@ -128,7 +135,7 @@ def _is_title(grid: Grid, rows: np.ndarray, width: int) -> bool:
 def _is_header(grid: Grid, rows: np.ndarray, width: int, needs_proof: bool) -> bool:
     first = [cell for cell in grid.row(rows[0]) if cell]
     sample = Sample.of(grid, rows, width)
-    counted = len(first) > 2 and first == [str(number) for number in range(len(first))]
+    counted = len(first) > 2 and are_counted(first)
     if counted and not needs_proof and not (sample.cells[1:] == sample.cells[0]).any(axis=0).all():
         return True  # what pandas writes for a frame without names
     numeric = sample.numeric(1)
@@ -143,6 +150,34 @@ def _is_header(grid: Grid, rows: np.ndarray, width: int, needs_proof: bool) -> b
     if sample.value[0].any() or sample.recurs(0).any():
         return False
     return not needs_proof or bool(_unique_over_categories(sample).sum() > width / 2)
+
+
+def _is_other_header(grid: Grid, rows: np.ndarray, width: int, like: RawTable) -> bool:
+    """Whether a second file that seems to begin with data begins with names that the first lacks."""
+    if len(rows) < 2:
+        return False
+    first = [cell for cell in grid.row(rows[0]) if cell]
+    sample = Sample.of(grid, rows, width)
+    if len(first) > 1 and are_counted(first) and len(first) >= width - 1:
+        digits = np.vectorize(lambda cell: cell.lstrip("-").isdecimal())(sample.cells[1:])
+        unlike = (sample.value[1:] | sample.word[1:]).any(axis=0) & ~digits.any(axis=0) & sample.value[0]
+        if len(first) > 2 and 2 * unlike.sum() > sample.value[0].sum():
+            return True
+        doubt = len(first) > 2 or unlike.sum() == len(first)
+    elif sample.value[0].any():
+        return False
+    else:
+        words = like.words()
+        known = np.vectorize(lambda cell: fold(cell) in words)(sample.cells) & sample.word
+        familiar = 2 * known[1:].sum(axis=0) > sample.word[1:].sum(axis=0)
+        strange = familiar & sample.word[0] & ~known[0] & ~sample.recurs(0)
+        doubt = 2 * strange.sum() > familiar.sum()
+    if doubt:
+        raise InputError(
+            f"{grid.source.at(grid.lines[rows[0]])}: {quoted(first)} could be column names or data. If names, "
+            "remove the line or give both files the same header. If data, use --no-header."
+        )
+    return False
 
 
 def _unique_over_categories(sample: Sample) -> np.ndarray:

@@ -19,14 +19,17 @@ _ROW_COUNT = re.compile(r"\(\d+ rows?\)")
 _SUMMARY = re.compile(r"(grand |sub)?(totals?|totale?|sum|summe|gesamt|somme|suma|итого|合計|合计|mean|average):?")
 
 
-def lay_out(grid: Grid, header: bool | None, expected: Sequence[str] = (), follows: bool = False) -> RawTable:
-    """Cut the table out of the grid. Every row that is left out is reported."""
+def lay_out(grid: Grid, header: bool | None, expected: Sequence[str] = (), like: RawTable | None = None) -> RawTable:
+    """Cut the table out of the grid. Every row that is left out is reported.
+
+    A file of queries is read in the light of its context, `like`.
+    """
     source = grid.source
     rows = np.flatnonzero(grid.filled > 0)
     if not len(rows):
         raise InputError(f"{source.name} is empty.")
     rows = _without_comments(grid, rows)
-    start, named = find_start(grid, rows, header, expected, follows)
+    start, named = find_start(grid, rows, header, expected, like)
     _skip(grid, rows[:start], "above the table")
     top, rows = rows[start], rows[start + named :]
     names = grid.row(top) if named else [""] * usual_length(grid, rows)

@@ -42,7 +42,7 @@ def load(path: str | Path, options: ReadOptions, names: Sequence[str] = (), like
             return read_arff(text, source)
         single = (like.source.delimiter or ",") if like is not None and len(like.columns) == 2 else None
         grid = split_text(text, source, options.separator, single)
-    return lay_out(grid, options.header, names, follows=like is not None)
+    return lay_out(grid, options.header, names, like)
 
 
 def _read_bytes(path: str | Path) -> bytes:

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from somtab.tables.files.cells import TEXT, tidy, to_mask
+from somtab.tables.files.cells import TEXT, fold, tidy, to_mask
 
 Kind = Literal["number", "date", "category"]
 
@@ -84,6 +84,11 @@ class RawTable:
     lines: np.ndarray
     named: bool = True
     """False when the file has no header."""
+
+    def words(self) -> set[str]:
+        """The distinct text cells, without letter case."""
+        columns = (column.cells for column in self.columns if column.cells.type == TEXT)
+        return {fold(cell) for cells in columns for cell in cells.unique().drop_null().to_pylist()}
 
 
 class Grid:

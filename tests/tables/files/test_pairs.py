@@ -208,3 +208,35 @@ def test_integers_too_large_for_a_float_keep_their_differences(pair, tmp_path, s
     for file in files:
         train, test = pair(file, f"x,y\n{start + 3},a\n")
         assert (values(train.features.x), values(test.features.x)) == (numbers, [start + 3])
+
+
+WORDS = "red,big,a\nblue,small,b\nred,small,a\n"
+
+
+@pytest.mark.parametrize("header", ["", "a,b,c,y\n"])
+@pytest.mark.parametrize(
+    "test", ["0,1,2\n0.5,1.5,u\n", "0,1,2,3\n0.5,1.5,u,no\n", ",0,1,2\n0,0.5,1.5,u\n", "0.5,1.5,u\n"]
+)
+def test_the_numbers_that_pandas_writes_as_a_header_are_no_query(pair, header, test):
+    assert rows(pair(header + "1,2,u,no\n3,4,v,yes\n", test, "4")[1].features) == [[0.5, 1.5, "u"]]
+
+
+@pytest.mark.parametrize(
+    ("train", "test"),
+    [
+        ("a,b,c,y\n1,2,3,no\n", "0,1,2\n4,5,6\n"),
+        ("a,b,y\n1,2,no\n", "0,1\n4.5,5.5\n"),
+        ("colour,size,y\n" + WORDS, "Farbe,Format\nred,big\nblue,big\n"),
+        (WORDS, "colour,size\nred,big\n"),
+    ],
+)
+def test_a_first_query_that_could_be_a_header_is_asked_about(pair, train, test):
+    target = "y" if ",y" in train else "3"
+    with pytest.raises(InputError, match=r"line 1: .* could be column names or data.*--no-header"):
+        pair(train, test, target)
+    assert len(pair(train, test, target, header=False)[1].features) == test.count("\n")
+
+
+@pytest.mark.parametrize("test", ["green,big\nred,big\n", "green,tiny\n", "RED,BIG\nblue,small\n"])
+def test_a_first_query_with_new_words_is_data(pair, test):
+    assert len(pair("colour,size,y\n" + WORDS, test)[1].features) == test.count("\n")
