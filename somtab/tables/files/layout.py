@@ -38,8 +38,8 @@ def lay_out(grid: Grid, header: bool | None, expected: Sequence[str] = (), like:
         rows = _without_units(grid, _without_repeated_headers(grid, rows, top), len(names))
     else:
         source.form.append("no header")
-    rows = _without_totals(grid, _without_footer(grid, rows, len(names)), len(names))
-    rows = _settle_empty_rows(grid, rows, top, len(names))
+    rows = _without_totals(grid, _without_footer(grid, rows, len(names)), len(names), like)
+    rows = _settle_empty_rows(grid, rows, top, len(names), queries=like is not None)
 
     mended = check_rows(grid, rows, len(names))
     lines = grid.lines[rows]
@@ -147,30 +147,58 @@ def _without_units(grid: Grid, rows: np.ndarray, width: int) -> np.ndarray:
     return rows[1:]
 
 
-def _without_totals(grid: Grid, rows: np.ndarray, width: int) -> np.ndarray:
-    """The last row is a summary if it says so and one of its numbers bears that out."""
-    if len(rows) < 2 or not any(_SUMMARY.fullmatch(fold(cell)) for cell in grid.row(rows[-1])):
+def _without_totals(grid: Grid, rows: np.ndarray, width: int, like: RawTable | None) -> np.ndarray:
+    """The last row is a summary if it says so in a word that is no value, and most of its numbers bear that out."""
+    if len(rows) < 2:
         return rows
+    words = {position: fold(cell) for position, cell in enumerate(grid.row(rows[-1])) if _SUMMARY.fullmatch(fold(cell))}
+    if not any(
+        word not in map(fold, grid.column(position, rows[:-1]).unique().to_pylist())
+        and (like is None or word not in like.words())
+        for position, word in words.items()
+    ):
+        return rows
+    sparse = grid.filled[rows[-1]] < grid.filled[rows[:-1]].min()
+    numbers, agreeing, telling = 0, 0, False
     for position in range(width):
         readings = read_numbers(grid.column(position, rows))
+        numbers += bool(readings.valid[-1])
         for values in (readings.values(0), readings.values(1)):
             above = values[:-1][np.isfinite(values[:-1])]
-            varied = len(np.unique(above)) > 1
-            sparse = grid.filled[rows[-1]] < grid.filled[rows[:-1]].min()
-            summaries = [above.sum(), above.mean()] if len(above) else []
-            if (varied or sparse) and np.isclose(summaries, values[-1], rtol=1e-3).any():
-                _skip(grid, rows[-1:], "a row of totals")
-                return rows[:-1]
+            if len(above) and np.isclose([above.sum(), above.mean()], values[-1], rtol=1e-3).any():
+                agreeing += 1
+                telling = telling or sparse or len(np.unique(above)) > 1
+                break
+    if telling and (sparse or 2 * agreeing > numbers):
+        _skip(grid, rows[-1:], "a row of totals")
+        return rows[:-1]
+    if telling:
+        grid.source.warn(grid.lines[rows[-1]], "read as data. If it is a row of totals, remove it.")
     return rows
 
 
-def _settle_empty_rows(grid: Grid, rows: np.ndarray, top: int, width: int) -> np.ndarray:
-    """Empty rows are skipped, except in a single column, where they are its missing values."""
+def _settle_empty_rows(grid: Grid, rows: np.ndarray, top: int, width: int, queries: bool) -> np.ndarray:
+    """Empty rows are skipped, except in a single column and among queries, where they are missing values."""
     if width == 1:
         empty = np.flatnonzero(grid.filled == 0)
         empty = empty[(empty > top) & (empty < rows.max(initial=0)) | np.isin(empty, grid.marked_empty)]
         grid.source.warn(grid.lines[empty], "read an empty row as a missing value.")
         return np.union1d(rows, empty)
-    below = np.flatnonzero((grid.filled == 0) & (grid.lengths > 1))
-    grid.source.warn(grid.lines[below[below > top]], "skipped, as every cell is empty.")
-    return rows
+    empty = np.flatnonzero((grid.filled == 0) & (grid.lengths > 1))
+    kept = _empty_queries(grid, rows, top, empty[grid.lengths[empty] >= width]) if queries else empty[:0]
+    advice = " To get a prediction, write ? in one cell." if queries else ""
+    grid.source.warn(grid.lines[np.setdiff1d(empty[empty > top], kept)], f"skipped, as every cell is empty.{advice}")
+    grid.source.warn(grid.lines[kept], "every cell is empty; kept as a query. If it is none, remove the line.")
+    return np.union1d(rows, kept)
+
+
+def _empty_queries(grid: Grid, rows: np.ndarray, top: int, empty: np.ndarray) -> np.ndarray:
+    """The rows of bare delimiters that lead up to a data row. Spreadsheets leave them after the last."""
+    if grid.source.delimiter is None:
+        return empty[:0]  # in a sheet, they are blank lines
+    if not len(rows):
+        return empty[empty > top]
+    filled = np.flatnonzero(grid.filled > 0)
+    place = np.searchsorted(filled, empty)
+    edges = np.concatenate([[top], filled, [-1]])
+    return empty[np.isin(edges[place], [top, *rows]) & np.isin(edges[place + 1], rows)]

@@ -240,3 +240,32 @@ def test_a_first_query_that_could_be_a_header_is_asked_about(pair, train, test):
 @pytest.mark.parametrize("test", ["green,big\nred,big\n", "green,tiny\n", "RED,BIG\nblue,small\n"])
 def test_a_first_query_with_new_words_is_data(pair, test):
     assert len(pair("colour,size,y\n" + WORDS, test)[1].features) == test.count("\n")
+
+
+@pytest.mark.parametrize(
+    ("train", "test", "expected"),
+    [
+        ("total", "part,1,5\nnone,2,6\ntotal,3,11\n", 3),
+        ("part", "total,1,5\nnone,2,6\ntotal,3,11\n", 3),
+        ("part", "part,1,5\nnone,3,6\naverage,2,40\n", 3),
+        ("part", "part,1,5\nnone,2,6\nTotal,3,11\n", 2),
+    ],
+)
+def test_total_can_be_an_ordinary_value(pair, train, test, expected):
+    assert len(pair(f"loss,a,b,y\n{train},1,2,u\nnone,3,4,v\n", "loss,a,b\n" + test)[1].features) == expected
+
+
+@pytest.mark.parametrize(
+    ("test", "expected", "message"),
+    [
+        ("a,b\n1,2\n,\n\n3,4\n", [[1, 2], [None, None], [3, 4]], "line 3: every cell is empty; kept as a query"),
+        (",\n1,2\n", [[None, None], [1, 2]], "line 1: every cell is empty; kept as a query"),
+        ("a,b\n,\n", [[None, None]], "line 2: every cell is empty; kept as a query"),
+        ("a,b\n1,2\n,\n,\n", [[1, 2]], "lines 3, 4: skipped, as every cell is empty. To get a prediction, write ?"),
+        ("a,b\n1,2\n,\na,b\n3,4\n", [[1, 2], [3, 4]], "line 3: skipped, as every cell is empty"),
+    ],
+)
+def test_bare_delimiters_among_queries_are_a_query(pair, test, expected, message):
+    train, queries = pair("a,b,y\n1,2,u\n,,\n3,4,v\n", test)
+    assert (len(train.features), rows(queries.features)) == (2, expected)
+    assert message in queries.source.warnings[-1]
