@@ -31,6 +31,10 @@ class InContextModel(PythonModel):
         features, is_query = frame.drop(columns=[target]), _is_blank(frame[target])
         if is_query.all():
             raise ValueError(f"no row has a label in {target!r}. Send the labelled rows along with the queries.")
+        if not is_query.any():
+            raise ValueError(
+                f"every row has a label in {target!r}. Leave it empty, or write ?, in the rows to predict."
+            )
         classifier = self._classifier(self._folder, **settings)
         classifier.fit(features[~is_query], _as_given(frame[target][~is_query]))
         queries = features[is_query]
@@ -42,25 +46,33 @@ class InContextModel(PythonModel):
 
 
 def _find_target(frame: pd.DataFrame, chosen: str) -> Any:
-    """The column asked for, or one with a usual name, or the only one that has blanks."""
+    """The column asked for, or else one with blanks: that with a usual name, or the only one."""
     if frame.columns.has_duplicates:
         raise ValueError(f"the column name {frame.columns[frame.columns.duplicated()][0]!r} is repeated. Rename one.")
     by_name = {str(name): name for name in frame.columns}
-    for name in [chosen] if chosen else DEFAULT_TARGETS:
-        if name in by_name:
-            return by_name[name]
+    if chosen and chosen in by_name:
+        return by_name[chosen]
     if chosen:
         raise ValueError(f"there is no column {chosen!r} to take labels from. The columns are {list(by_name)[:20]}.")
+    usual = [name for name in DEFAULT_TARGETS if name in by_name]
+    for name in usual:
+        if _is_blank(frame[name]).any():
+            return name
     with_blanks = [name for name in frame.columns if _is_blank(frame[name]).any()]
-    if len(with_blanks) != 1:
+    if usual and with_blanks:
+        raise ValueError(
+            f"cannot tell which column holds the labels: {usual[0]!r} has no blanks, but {with_blanks[0]!r} has. "
+            "Leave the queries' labels empty, or pass params={'target': NAME}."
+        )
+    if not usual and len(with_blanks) != 1:
         raise ValueError(
             "cannot tell which column holds the labels. Name it 'target', or pass params={'target': NAME}."
         )
-    return with_blanks[0]
+    return (usual or with_blanks)[0]
 
 
 def _is_blank(column: pd.Series) -> Any:
-    return (column.isna() | (column.astype(str).str.strip() == "")).to_numpy(dtype=bool)
+    return (column.isna() | column.astype(str).str.strip().isin(["", "?"])).to_numpy(dtype=bool)
 
 
 def _as_given(labels: pd.Series) -> pd.Series:

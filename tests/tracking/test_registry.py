@@ -203,6 +203,21 @@ def test_the_pyfunc_never_guesses_between_columns_with_blanks(pyfunc):
         pyfunc.predict(FRAME.assign(y=None))
 
 
+def test_the_pyfunc_takes_a_question_mark_for_a_query(pyfunc):
+    marked = FRAME.assign(y=[10, "?", 20, 10, " ? ", 20])
+    assert_array_equal(pyfunc.predict(marked), pyfunc.predict(FRAME))
+    with pytest.raises(ValueError, match="cannot tell which column"):
+        pyfunc.predict(marked.assign(x=[np.nan, 5, 2, 6, 3, 7]))
+
+
+def test_the_pyfunc_does_not_take_a_complete_column_for_the_labels(pyfunc):
+    assert pyfunc.predict(FRAME.rename(columns={"c": "target", "y": "label"})).equals(pyfunc.predict(FRAME))
+    with pytest.raises(ValueError, match=r"'label' has no blanks, but 'y' has.*params="):
+        pyfunc.predict(FRAME.rename(columns={"c": "label"}))
+    with pytest.raises(ValueError, match="every row has a label in 'c'"):
+        pyfunc.predict(FRAME, params={"target": "c"})
+
+
 def test_the_pyfunc_runs_from_its_own_code_where_somtab_is_not_installed(store, pyfunc):
     saved = artifacts(store, store.runs[0]) / "model"
     FRAME.to_parquet("frame.parquet")
