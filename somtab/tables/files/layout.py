@@ -201,4 +201,4 @@ def _empty_queries(grid: Grid, rows: np.ndarray, top: int, empty: np.ndarray) ->
     filled = np.flatnonzero(grid.filled > 0)
     place = np.searchsorted(filled, empty)
     edges = np.concatenate([[top], filled, [-1]])
-    return empty[np.isin(edges[place], [top, *rows]) & np.isin(edges[place + 1], rows)]
+    return empty[np.isin(edges[place], np.append(rows, top)) & np.isin(edges[place + 1], rows)]
