@@ -59,7 +59,9 @@ def test_left_out_residuals_are_those_of_refitting_without_each_row():
         assert_close(residuals[i], targets[i] - K[i, rest] @ torch.linalg.solve(K[rest][:, rest], targets[rest]), 1e-9)
 
 
-def test_the_likelihoods_gradients_are_autograds():
+@pytest.mark.parametrize("panel_rows", [1, 7, 128])
+def test_the_likelihoods_gradients_are_autograds(panel_rows, monkeypatch):
+    monkeypatch.setattr("somtab.model.kernel.process._PANEL_ROWS", panel_rows)
     rows, targets, amplitudes = problem()
     found = likelihood_gradients(rows[None], targets[None], amplitudes[None])
     logs = [torch.zeros(4, dtype=torch.float64, requires_grad=True) for _ in range(2)]

@@ -10,6 +10,8 @@ from torch.nn import functional
 _SOFTENING = 1e-3
 # Beyond this squared distance the Gaussian term is nil, and going on would reach slow subnormal numbers.
 _FAR = 60.0
+# A panel of this many rows by a thousand stays in a CPU's cache.
+_PANEL_ROWS = 128
 
 
 class Labels(NamedTuple):
@@ -75,7 +77,7 @@ def covariance(rows_BNF: Tensor, context_BTF: Tensor, amplitudes_B4: Tensor) -> 
 
 @torch.no_grad()
 def precision(covariance_BTT: Tensor, noise_B: Tensor) -> Tensor:
-    """(K + noise I)^-1.
+    """(K + noise I)^-1, from the lower triangle of K.
 
     Rounding can leave K slightly indefinite when rows nearly repeat far from the mean. Such a task's noise is then
     raised until the factorisation holds. If it never does, K was not finite, and the result is NaN for callers to see.
@@ -103,25 +105,43 @@ def solve(context_BTF: Tensor, targets_BTC: Tensor, amplitudes_B4: Tensor) -> tu
 
 @torch.no_grad()
 def likelihood_gradients(context_BTF: Tensor, targets_BTC: Tensor, amplitudes_B4: Tensor) -> Gradients:
-    """The marginal likelihood's gradients: tr(a a' dK) / variance and tr(K^-1 dK), where a = K^-1 Y."""
-    terms = covariance(context_BTF, context_BTF, amplitudes_B4)
-    precision_BTT = precision(terms.total_BNT, amplitudes_B4[:, 3])
+    """The marginal likelihood's gradients: tr(a a' dK) / variance and tr(K^-1 dK), where a = K^-1 Y.
+
+    Every matrix here is symmetric, so the work goes by panels of rows that end at the diagonal.
+    """
+    tasks, rows, numbers = context_BTF.shape
+    size = _PANEL_ROWS if context_BTF.device.type == "cpu" else rows
+    spans = [slice(start, min(start + size, rows)) for start in range(0, rows, size)]
+    panels = [covariance(context_BTF[:, span], context_BTF[:, : span.stop], amplitudes_B4) for span in spans]
+    lower_BTT = context_BTF.new_zeros(tasks, rows, rows)
+    for span, terms in zip(spans, panels, strict=True):
+        lower_BTT[:, span, : span.stop] = terms.total_BNT
+    precision_BTT = precision(lower_BTT, amplitudes_B4[:, 3])
     coefficients_BTC = precision_BTT @ targets_BTC
     variance_B = (coefficients_BTC * targets_BTC).sum(2).mean(1).clamp_min(1e-6)
-    fit_BTT = coefficients_BTC @ (coefficients_BTC.mT / variance_B[:, None, None])
+    scaled_BTC = coefficients_BTC / variance_B[:, None, None]
 
     rough, smooth, linear, _ = amplitudes_B4[:, :, None, None].unbind(1)
-    slope_BTT = (rough * terms.rough_BNT).div_(terms.distance_BNT).addcmul_(smooth, terms.smooth_BNT)  # -2 dk/d(d^2)
-    slope_BTT.diagonal(dim1=1, dim2=2).zero_()
-    of_weights, of_amplitudes = [], []
-    for matrix_BTT in (fit_BTT, precision_BTT):
-        # Sums (a_f - b_f)^2 over all pairs for every f with one matrix product, as a graph Laplacian does.
-        mixed_BTT = matrix_BTT * slope_BTT
-        mixed_BTT.diagonal(dim1=1, dim2=2).sub_(mixed_BTT.sum(2))
-        of_weights.append((mixed_BTT.addcmul_(matrix_BTT, linear) @ context_BTF).mul_(context_BTF).sum(1))
-        traces = [(matrix_BTT * term).sum((1, 2)) for term in (terms.rough_BNT, terms.smooth_BNT, terms.linear_BNT)]
-        of_amplitudes.append(torch.stack([*traces, matrix_BTT.diagonal(dim1=1, dim2=2).sum(1)], 1) * amplitudes_B4)
+    weights_BF2, traces_B42 = context_BTF.new_zeros(tasks, numbers, 2), context_BTF.new_zeros(tasks, 4, 2)
+    degrees_BT2 = context_BTF.new_zeros(tasks, rows, 2)
+    for span, terms in zip(spans, panels, strict=True):
+        seen = slice(span.stop)
+        # -2 dk/d(d^2)
+        slope_BNT = (rough * terms.rough_BNT).div_(terms.distance_BNT).addcmul_(smooth, terms.smooth_BNT)
+        slope_BNT.diagonal(span.start, 1, 2).zero_()
+        fit_BNT = coefficients_BTC[:, span] @ scaled_BTC[:, seen].mT
+        for side, matrix_BNT in enumerate((fit_BNT, precision_BTT[:, span, seen].clone())):
+            matrix_BNT[:, :, : span.start] *= 2  # each of these pairs stands for its mirror image too
+            traces = [(matrix_BNT * term).sum((1, 2)) for term in (terms.rough_BNT, terms.smooth_BNT, terms.linear_BNT)]
+            traces_B42[..., side] += torch.stack([*traces, matrix_BNT.diagonal(span.start, 1, 2).sum(1)], 1)
+            # Sums (a_f - b_f)^2 over the pairs for every f with one matrix product, as a graph Laplacian does.
+            mixed_BNT = matrix_BNT * slope_BNT
+            degrees_BT2[:, span, side] += mixed_BNT.sum(2) / 2
+            degrees_BT2[:, seen, side] += mixed_BNT.sum(1) / 2
+            products_BNF = mixed_BNT.addcmul_(matrix_BNT, linear) @ context_BTF[:, seen]
+            weights_BF2[..., side] += products_BNF.mul_(context_BTF[:, span]).sum(1)
+    weights_BF2 -= context_BTF.square().mT @ degrees_BT2
 
     residuals_BTC = coefficients_BTC / precision_BTT.diagonal(dim1=1, dim2=2).unsqueeze(2)
     error_B = residuals_BTC.square().sum(2).mean(1)
-    return Gradients(torch.stack(of_weights, 2), torch.stack(of_amplitudes, 2), error_B, variance_B)
+    return Gradients(weights_BF2, traces_B42 * amplitudes_B4.unsqueeze(2), error_B, variance_B)
