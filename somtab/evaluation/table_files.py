@@ -7,6 +7,8 @@ import pyarrow
 
 from somtab.errors import InputError
 from somtab.evaluation.datasets import Dataset, make_dataset
+from somtab.tables.files.cells import fold, matches, text_array
+from somtab.tables.files.numbers import read_numbers
 from somtab.tables.read import ReadOptions, read_table
 
 _PARQUET = (".parquet", ".pq")
@@ -25,7 +27,7 @@ def table_name(path: Path) -> str | None:
 
 def load_table(name: str, path: Path, options: ReadOptions | None = None) -> Dataset:
     """Read a table whose `split` column says which rows are the context and which the queries."""
-    table = _read(path, options or ReadOptions())
+    table = _with_plain_names(_read(path, options or ReadOptions()))
     absent = [column for column in ("target", "split") if column not in table.columns]
     if absent:
         raise InputError(
@@ -52,13 +54,41 @@ def _read(path: Path, options: ReadOptions) -> pd.DataFrame:
         table = read_table(path, options, target="target")
     except InputError:
         # The reader's advice on a missing column is to change --target, which this command lacks.
-        table = read_table(path, options)
+        table = _with_plain_names(read_table(path, options))
         if "target" in table.columns:
             raise
         return table
     table = table.rename(columns={table.attrs["target"]: "target"})
     # Labels arrive as written. Where all are numbers they sort as numbers, and show a regression for what it is.
-    numbers = pd.to_numeric(table["target"], errors="coerce")
+    numbers = _as_numbers(table["target"], path, options.decimal)
     if numbers.count() == table["target"].count() and numbers.nunique() == table["target"].nunique():
         table["target"] = numbers
     return table
+
+
+def _with_plain_names(table: pd.DataFrame) -> pd.DataFrame:
+    """Find `target` and `split` whatever their padding and letter case. An exact name wins."""
+    for name in ("target", "split"):
+        found = [column for column in table.columns if fold(str(column)) == name]
+        if len(found) == 1:
+            table = table.rename(columns={found[0]: name})
+    return table
+
+
+def _as_numbers(labels: pd.Series, path: Path, decimal: str | None) -> pd.Series:
+    """The labels' values under either decimal mark, with NaN for a word."""
+    numbers = pd.to_numeric(labels, errors="coerce")
+    if numbers.count() == labels.count():
+        return numbers
+    cells = text_array(labels.astype("string").fillna(""))
+    readings = read_numbers(cells)
+    if (readings.valid & matches(cells, r"[-+\d.,' eE]+")).sum() < labels.count():
+        return numbers
+    if len(readings.proven) == 1:
+        return pd.Series(readings.values(min(readings.proven)))
+    if readings.doubtful.any() and decimal is None:
+        raise InputError(
+            f"the target {labels[readings.doubtful].iloc[0]!r} of {path} could be a whole number or a fraction. "
+            "Say which: --decimal . or --decimal ,"
+        )
+    return pd.Series(readings.values(int(decimal == ",")))

@@ -112,3 +112,25 @@ def test_wrong_addresses_and_names_are_refused(tmp_path):
     table().to_csv(tmp_path / "iris.csv")
     with pytest.raises(InputError, match="2 data sets named 'iris'"):
         find_sources(tmp_path)
+
+
+def test_a_regression_with_decimal_commas_is_a_regression(tmp_path):
+    path = tmp_path / "t.csv"
+    table().assign(target=np.linspace(0, 1, 90)).to_csv(path, index=False, sep=";", decimal=",")
+    with pytest.raises(NotClassification):
+        find_sources(path)[0].load()
+    table().assign(target=["10,000", "2,000", "1,500"] * 30).to_csv(path, index=False, sep=";")
+    with pytest.raises(InputError, match=r"'10,000'.*--decimal"):
+        find_sources(path)[0].load()
+    data = find_sources(path, options=ReadOptions(decimal="."))[0].load()
+    assert data.y_context.tolist() == np.array([2, 1, 0] * 30)[table().split != "test"].tolist()
+    with pytest.raises(NotClassification):
+        find_sources(path, options=ReadOptions(decimal=","))[0].load()
+
+
+@pytest.mark.parametrize("suffix", ["csv", "parquet"])
+def test_target_and_split_are_found_in_any_letter_case(tmp_path, suffix):
+    for name, frame in (("a", table()), ("b", table().rename(columns={"target": "Target", "split": " SPLIT"}))):
+        getattr(frame, f"to_{suffix}")(tmp_path / f"{name}.{suffix}", index=False)
+    plain, cased = load_datasets(tmp_path)
+    assert cased.fingerprint() == plain.fingerprint()
