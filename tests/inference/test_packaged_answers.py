@@ -100,12 +100,12 @@ def test_a_row_gets_the_same_bits_alone_as_in_any_batch(precision):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("threads", [3, 8])
-@pytest.mark.parametrize("context", [20, 300])
-def test_a_rows_place_in_the_batch_does_not_matter_with_more_threads(threads, context):
+@pytest.mark.parametrize("threads", [1, 3, 8])
+@pytest.mark.parametrize(("context", "columns", "classes"), [(8, 3, 2), (20, 7, 3), (100, 30, 10), (280, 11, 5)])
+def test_a_rows_place_in_the_batch_does_not_matter_at_any_shape(threads, context, columns, classes):
     rng = np.random.default_rng(0)
-    X, order = rng.uniform(size=(context, 7)), rng.permutation(context)[:256]
-    model = SOMTabClassifier(n_estimators=1).fit(X, X[:, :3].argmax(axis=1))
+    X, order = rng.uniform(size=(256, columns)), rng.permutation(256)
+    model = SOMTabClassifier(n_estimators=1).fit(rng.uniform(size=(context, columns)), np.arange(context) % classes)
     before = torch.get_num_threads()
     torch.set_num_threads(threads)
     try:

@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from somtab.model.matmul import per_query
+
 PARTS = 10
 """A column of at most this many values gets an indicator for each. Any other gets a ramp for each decile."""
 SIZE = 3 + PARTS
@@ -56,7 +58,7 @@ class Basis:
         below, through = (torch.searchsorted(self.sorted_BMT, X_BMN, right=right) for right in (False, True))
         rank_BNM = (below + through).mT.to(X_BNM.dtype) / (2 * self.sorted_BMT.shape[2])
         score_BNM = ((X_BNM - self.mean_B1M) * self.scale_B1M).clamp(-8, 8)
-        white_BNM = 4 * torch.tanh(score_BNM @ self.whitening_BMM / 4)
+        white_BNM = 4 * torch.tanh(per_query(score_BNM, self.whitening_BMM) / 4)
 
         ramps_BNMP = (rank_BNM.unsqueeze(3) * PARTS - torch.arange(PARTS, device=X_BNM.device)).clamp(0, 1)
         indicators_BNMP = X_BNM.unsqueeze(3) == self.levels_BMP.unsqueeze(1)

@@ -14,6 +14,7 @@ from somtab.model.kernel.process import Kernel, Labels, covariance, solve
 from somtab.model.kernel.readout import Readout
 from somtab.model.kernel.tuner import Tuner
 from somtab.model.layers import Linear
+from somtab.model.matmul import per_query
 
 
 @dataclass(frozen=True)
@@ -82,8 +83,8 @@ class KernelHead(nn.Module):
             kernel, labels = memory.kernel, memory.labels
             X_BQM = X_BQM.masked_fill(memory.basis.scale_B1M == 0, 0)  # padding may hold anything
             queries_BQF = memory.basis.expand(X_BQM).flatten(2) * kernel.gains_B1F
-            terms = covariance(queries_BQF, memory.context_BTF, kernel.amplitudes_B4)
-            shares_BQC = terms.total_BNT @ memory.coefficients_BTC * labels.spread_B11 + labels.rates_B1C
+            terms = covariance(queries_BQF, memory.context_BTF, kernel.amplitudes_B4, per_query)
+            shares_BQC = per_query(terms.total_BNT, memory.coefficients_BTC) * labels.spread_B11 + labels.rates_B1C
             votes_BQCV = self.readout.votes(terms.distance_BNT, kernel.reach_B11, labels)
             return Evidence(memory, shares_BQC, votes_BQCV, self._embed(shares_BQC))
 

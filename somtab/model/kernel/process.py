@@ -1,5 +1,6 @@
 """Gaussian-process regression on one-hot labels: the covariance, its inverse and the likelihood's gradients."""
 
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import torch
@@ -62,9 +63,14 @@ class Gradients(NamedTuple):
     """The most likely factor on the whole covariance."""
 
 
-def covariance(rows_BNF: Tensor, context_BTF: Tensor, amplitudes_B4: Tensor) -> Covariance:
+def covariance(
+    rows_BNF: Tensor,
+    context_BTF: Tensor,
+    amplitudes_B4: Tensor,
+    product: Callable[[Tensor, Tensor], Tensor] = torch.matmul,
+) -> Covariance:
     """The kernel between scaled rows, without the noise."""
-    linear_BNT = rows_BNF @ context_BTF.mT
+    linear_BNT = product(rows_BNF, context_BTF.mT)
     lengths_BNT = rows_BNF.square().sum(2).unsqueeze(2) + context_BTF.square().sum(2).unsqueeze(1)
     squared_BNT = lengths_BNT.sub_(linear_BNT, alpha=2).clamp_min(0)
     distance_BNT = (squared_BNT + _SOFTENING).sqrt_()

@@ -7,6 +7,7 @@ from torch.nn import functional
 from somtab.model.kernel.layers import MASKED, Mlp, side_by_side
 from somtab.model.kernel.process import Labels
 from somtab.model.layers import Linear, Norm
+from somtab.model.matmul import per_query
 
 _VOTES = (1.0, 2.0, 3.0)
 """Logarithms of how sharply each vote favours the nearest row, before any learning."""
@@ -52,7 +53,7 @@ class Readout(nn.Module):
         further_BQT = (distance_BQT - nearest_BQ1) / (nearest_BQ1 + 0.05 * reach_B11)
         votes = []
         for sharpness in self.sharpness.exp():
-            mass_BQC = (-sharpness * further_BQT).clamp_min(-30).exp_() @ labels.one_hot_BTC
+            mass_BQC = per_query((-sharpness * further_BQT).clamp_min(-30).exp_(), labels.one_hot_BTC)
             votes += [2 * mass_BQC / mass_BQC.sum(2, keepdim=True) - 1, (mass_BQC + 0.01).log() / 3]
         return side_by_side(torch.stack(votes, 3), (nearest_BQ1 / reach_B11).log().unsqueeze(3) / 2 + 0.5)
 
