@@ -51,38 +51,6 @@ def relative_exp(logits: Floats) -> Floats:
     return np.exp(np.maximum(logits, -30.0, out=logits), out=logits)
 
 
-def power_distances(x: Floats, centres: Floats, p: float) -> Floats:
-    """The p-th power of the l_p distance from each centre [dimensions, centres] to each row: [centres, rows]."""
-    dimensions, rows = x.shape
-    distances = np.empty((centres.shape[1], rows), np.float32)
-    for span in blocks(rows, min(dimensions, 64)):
-        part = x[:, None, span]
-        for group in blocks(len(distances), part.size):
-            gaps = part - centres[:, group, None]
-            np.abs(gaps, out=gaps)
-            gaps += 1e-9  # Ties are common after a tree or a ReLU, and the logarithm of 0 is slow.
-            np.log2(gaps, out=gaps)
-            gaps *= p
-            np.exp2(gaps, out=gaps)
-            np.add.reduce(gaps, out=distances[group, span])
-    return distances
-
-
-def first_minimum(values: Floats) -> Integers:
-    """`values.argmin(axis=0)` without the transposed copy that it makes."""
-    count = len(values)
-    countdown = np.arange(count - 1, -1, -1, dtype=np.min_scalar_type(count))
-    hits = (values == np.minimum.reduce(values)).view(np.uint8)
-    return count - 1 - np.maximum.reduce(hits * countdown[:, None])
-
-
-def nearest_centre(x: Floats, centres: Floats, p: float) -> Integers:
-    """For each row, the index of the nearest centre [dimensions, centres] in l_p distance."""
-    if len(x) == 1:  # In one dimension every p gives the same order.
-        return first_minimum(np.abs(x - centres.T))
-    return first_minimum(power_distances(x, centres, p))
-
-
 def count_exceeded(values: Floats, thresholds: Floats) -> Integers:
     """For each value, how many of the thresholds lie below it."""
     exceeded = (values > thresholds[:, None]).view(np.uint8)

@@ -9,17 +9,8 @@ from collections.abc import Callable
 import numpy as np
 
 from somtab.config.prior_functions import PRODUCT_FACTORS
-from somtab.prior.arrays import (
-    TINY,
-    Floats,
-    Integers,
-    blocks,
-    nearest_centre,
-    power_distances,
-    relative_exp,
-    standardise,
-    unit_rows,
-)
+from somtab.prior.arrays import TINY, Floats, Integers, blocks, relative_exp, standardise, unit_rows
+from somtab.prior.distances import nearest_centre, power_distances
 from somtab.prior.draws import Draws
 from somtab.prior.matrices import activate, dimension_weights, random_matrix
 

@@ -4,7 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from somtab.prior.arrays import TINY, Floats, Integers, count_exceeded, nearest_centre, relative_exp, standardise
+from somtab.prior.arrays import TINY, Floats, Integers, count_exceeded, relative_exp, standardise
+from somtab.prior.distances import nearest_centre
 from somtab.prior.draws import Draws
 from somtab.prior.latents import Node
 

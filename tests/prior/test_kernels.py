@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special, stats
 
-from somtab.prior import arrays, functions, observation
+from somtab.prior import arrays, distances, functions, observation
 from somtab.prior.latents import COMBINATIONS
 from somtab.prior.matrices import ACTIVATIONS
 
@@ -39,15 +39,26 @@ def test_a_dimension_that_varies_only_by_rounding_becomes_zero(value):
 def test_distances_and_nearest_centres(seed, inputs, rows, count, p):
     x, centres = gaussian(seed, inputs, rows), gaussian(seed + 1, inputs, count)
     plain = plain_distances(x, centres, p)
-    np.testing.assert_allclose(arrays.power_distances(x, centres, p), plain, rtol=1e-4, atol=1e-4)
-    nearest = arrays.nearest_centre(x, centres, p)
+    np.testing.assert_allclose(distances.power_distances(x, centres, p), plain, rtol=1e-4, atol=1e-4)
+    nearest = distances.nearest_centre(x, centres, p)
     np.testing.assert_allclose(plain[nearest, np.arange(rows)], plain.min(axis=0), rtol=1e-5)
+
+
+@pytest.mark.parametrize("p", [0.5, 0.93, 2.0, 4.0, 9.0])
+@pytest.mark.parametrize("scale", [1e-8, 1, 300, 1e12])
+@pytest.mark.parametrize("inputs", [2, 7, 50])
+def test_screening_centres_changes_no_answer_even_with_ties_or_overflow(p, scale, inputs):
+    for x in (scale * gaussian(0, inputs, 1500), scale * gaussian(1, inputs, 1500).round()):
+        centres = x[:, [*range(30), 0]]
+        with np.errstate(all="ignore"):
+            expected = distances.power_distances(x, centres, p).argmin(axis=0)
+            np.testing.assert_array_equal(distances.screened_nearest_centre(x, centres, p), expected)
 
 
 @pytest.mark.parametrize("count", [1, 2, 255, 256, 300])
 def test_first_minimum_is_argmin_with_ties_too(count):
     values = gaussian(0, count, 3000).round(1)
-    np.testing.assert_array_equal(arrays.first_minimum(values), values.argmin(axis=0))
+    np.testing.assert_array_equal(distances.first_minimum(values), values.argmin(axis=0))
 
 
 @pytest.mark.parametrize("count", [1, 9, 300])
