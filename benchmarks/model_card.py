@@ -3,11 +3,13 @@
 python -m benchmarks.model_card learning runs/small
 python -m benchmarks.model_card contexts TABLES --datasets a,b
 python -m benchmarks.model_card calibration TABLES --datasets a,b
+python -m benchmarks.model_card parts TABLES --datasets a,b
 python -m benchmarks.model_card speed
 """
 
 import argparse
 import statistics
+import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -15,6 +17,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 from matplotlib.figure import Figure
 from sklearn.datasets import make_classification
 from sklearn.ensemble import RandomForestClassifier
@@ -22,9 +25,11 @@ from sklearn.ensemble import RandomForestClassifier
 from somtab import SOMTabClassifier
 from somtab.evaluation.datasets import Dataset
 from somtab.evaluation.encoding import as_numbers
-from somtab.evaluation.metrics import score
+from somtab.evaluation.metrics import mean_scores, score
 from somtab.evaluation.scoring import fit_and_predict
 from somtab.evaluation.sources import load_datasets
+from somtab.inference.sources import PACKAGED
+from somtab.model.format import load_model, save_model
 from somtab.storage.folder import open_folder
 from somtab.tracking.journal import Journal
 
@@ -96,6 +101,22 @@ def calibration(arguments: argparse.Namespace) -> pd.DataFrame:
     return pd.DataFrame(errors)
 
 
+def parts(arguments: argparse.Namespace) -> pd.DataFrame:
+    """Scores of the packaged model, whole and with the paper's encoders and reader cut off from the logits."""
+    tables = load_datasets(arguments.source, arguments.datasets, max_context=1000, max_queries=1000)
+    network = load_model(PACKAGED)
+    # The reader reaches the logits through these two norms alone. Without a gain, each gives a constant.
+    for name in ("head.norm.weight", "kernel.readout.row_norm.weight"):
+        torch.nn.init.zeros_(network.get_parameter(name))
+    with tempfile.TemporaryDirectory(prefix="somtab-") as cut:
+        save_model(network, Path(cut), {})
+        scores = {
+            name: [score(table.y_query, fit_and_predict(SOMTabClassifier(model), table)) for table in tables]
+            for name, model in (("whole", None), ("kernel head alone", cut))
+        }
+    return pd.DataFrame({name: mean_scores(each)._asdict() for name, each in scores.items()})
+
+
 def speed(_: argparse.Namespace) -> pd.DataFrame:
     """Fit on 1,000 rows by 20 columns and predict 250 more, all at their defaults: in turns, the median of five."""
     from catboost import CatBoostClassifier
@@ -117,7 +138,7 @@ def speed(_: argparse.Namespace) -> pd.DataFrame:
 
 def main() -> None:
     """Draw one figure, and print its numbers."""
-    figures = {function.__name__: function for function in (learning, contexts, calibration, speed)}
+    figures = {function.__name__: function for function in (learning, contexts, calibration, parts, speed)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("figure", choices=figures)
     parser.add_argument("source", nargs="?", default="bundled", help="a run's folder, or a folder of tables")

@@ -45,7 +45,7 @@ def _training(result: Result) -> Iterator[Row]:
     measured, met = f"{theirs / ours:.2f}x ({ours:.2f} s against {theirs:.2f} s)", theirs / ours >= 1.5
     yield Row("Forward and backward, float32, 1,024 x 50", "TabICLv2", measured, "1.5x", met)
     rate, peak = result["flops"] / ours, result["product_flops"] / result["product"]["seconds"]
-    measured = f"{rate / peak:.0%} ({rate / 1e9:,.0f} of {peak / 1e9:,.0f} GFLOP/s)"
+    measured = f"{rate / peak:.1%} ({rate / 1e9:,.0f} of {peak / 1e9:,.0f} GFLOP/s)"
     yield Row("The same, in FLOPs executed", "A large matrix product", measured, "50%", rate / peak >= 0.5)
 
 
