@@ -1,7 +1,7 @@
 """Cut a rank's micro-batches into chunks: the unit in which tasks are made, stored and fetched.
 
-A call through Ray costs about a millisecond, as does a small task. So a chunk holds many small
-micro-batches, across steps, or a single large one.
+A chunk's calls through Ray cost several milliseconds, and a small task about one. So a chunk holds
+many small micro-batches, across steps, or a few large ones.
 """
 
 from collections.abc import Iterator
@@ -10,7 +10,7 @@ from typing import NamedTuple
 from somtab.training.schedule import Schedule
 
 _MAX_TASKS = 64
-_MAX_BYTES = 2_000_000
+_MAX_BYTES = 6_000_000
 # The queue holds at least this many chunks, so that some are made while others are read.
 _CHUNKS_IN_QUEUE = 4
 
