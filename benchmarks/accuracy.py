@@ -1,4 +1,4 @@
-"""What bfloat16 costs in accuracy: the packaged model on a folder of real tables, in both precisions."""
+"""What bfloat16 costs in accuracy: a model on a folder of real tables, in both precisions."""
 
 import numpy as np
 

@@ -9,7 +9,7 @@ import tempfile
 import time
 from collections import deque
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from statistics import median
 from typing import Any
 
@@ -17,6 +17,7 @@ import ray
 import torch
 from threadpoolctl import threadpool_limits
 
+from benchmarks.clocked import Clocked, cpu_seconds
 from benchmarks.harness import ROUNDS, Options, Result, compare
 from benchmarks.ready_made import ReadyMade
 from somtab.config.load import load_recipe, with_values
@@ -36,7 +37,7 @@ _START_SECONDS = 600
 
 
 def measure(options: Options) -> Result:
-    """The three rows of the table, on one embedded cluster."""
+    """The platform's rows of the table, on one embedded cluster."""
     with connect(cpus=PRODUCERS + 8):
         return _training(options) | _actors(options) | _queue_alone(options)
 
@@ -44,18 +45,26 @@ def measure(options: Options) -> Result:
 def _actors(options: Options) -> Result:
     """The same steps' tasks, made here on one thread and by 1 and 2 actors. The share is for each core."""
     steps = 1 if options.trial else 12 if options.thorough else 3
-    recipe = with_values(options.recipe(), {"workers.train": 1, "run.stop_after": steps})
-    with _queue(recipe, 1) as one, _queue(recipe, 2) as two, threadpool_limits(1):
-        for source in (local_steps(recipe, steps), feed(one, recipe, 0, steps), feed(two, recipe, 0, steps)):
-            _drain(source)  # a warm-up
-        sides = {
-            "bare": lambda: _drain(local_steps(recipe)),
-            "1": lambda: _drain(feed(one, recipe, 0, 1)),
-            "2": lambda: _drain(feed(two, recipe, 0, 1)),
-        }
+    making: dict[int, list[float]] = {1: [], 2: []}
+    with ExitStack() as stack:
+        storage = stack.enter_context(tempfile.TemporaryDirectory(prefix="somtab-"))
+        recipe = with_values(options.recipe(), {"workers.train": 1, "run.stop_after": steps, "run.storage": storage})
+        queues = {count: stack.enter_context(_queue(recipe, count, Clocked)) for count in making}
+        stack.enter_context(threadpool_limits(1))
+        _drain(local_steps(recipe, steps))  # a warm-up for each side
+        for queue in queues.values():
+            _drain(feed(queue, recipe, 0, steps))
+
+        def through(count: int) -> None:
+            before, began = cpu_seconds(storage), time.perf_counter()
+            _drain(feed(queues[count], recipe, 0, 1))
+            making[count].append((cpu_seconds(storage) - before) / (count * (time.perf_counter() - began)))
+
+        sides = {"bare": lambda: _drain(local_steps(recipe)), "1": lambda: through(1), "2": lambda: through(2)}
         times = {name: side["seconds"] for name, side in compare("prior actors", sides, Options()).items()}
     return {
         "actor_share": {count: times["bare"] / (int(count) * times[count]) for count in ("1", "2")},
+        "making_share": {str(count): median(shares) for count, shares in making.items()},
         "bare_tasks_a_second": steps * recipe.training.batch_size / times["bare"],
     }
 

@@ -28,10 +28,12 @@ def _prior(result: Result) -> Iterator[Row]:
 
 
 def _platform(result: Result) -> Iterator[Row]:
-    shares = result["actor_share"]
-    measured = ", ".join(f"{share:.0%} on {count}" for count, share in shares.items())
-    met = min(shares.values()) >= 0.9
-    yield Row("The prior through actors and the queue, a core", "The bare generator", measured, "90%", met)
+    for work, baseline, shares in (
+        ("The prior through actors and the queue, a core", "The bare generator", result["actor_share"]),
+        ("The same, in CPU time spent making tasks", "The time that passed", result["making_share"]),
+    ):
+        measured = ", ".join(f"{share:.0%} on {count}" for count, share in shares.items())
+        yield Row(work, baseline, measured, "90%", min(shares.values()) >= 0.9)
     ratio = result["queue_tasks_a_second"] / PAPER_DEMAND
     baseline = f"The paper's {PAPER_DEMAND} tasks a second"
     yield Row("The queue alone, 32 producers", baseline, f"{ratio:.1f}x", "15x", ratio >= 15)
