@@ -76,6 +76,18 @@ def test_a_working_dir_brings_somtab_and_a_corpus_gives_the_live_weights(site, b
     assert site.weights("read") == site.weights("trial")
 
 
+def test_ray_job_stop_leaves_a_checkpoint_of_the_step_reached(site):
+    site.install(True)
+    endless = "run.name=stopped run.steps=100000 run.checkpoint_every=100000"
+    job = site.submit("stopped", f"--submission-id stopped -- {PRETRAIN} {endless} {UNTRACKED}")
+    wait_for(lambda: job.poll() is not None or site.status("stopped").get("step"), "the first step", SECONDS)
+    site.python("-m", "ray.scripts.scripts", "job", "stop", "stopped")
+    job.wait(SECONDS)
+    step = site.status("stopped")["step"]
+    assert f"Stopped at step {step:,} of 100,000" in site.log("stopped")
+    assert site.s3().get_object(Bucket="somtab", Key=f"runs/stopped/checkpoints/step-{step:07}/manifest.json")
+
+
 def test_everything_listens_on_loopback_and_the_dashboard_wants_its_token(site):
     addresses = set()
     for process in psutil.Process(site.process.pid).children(recursive=True):
