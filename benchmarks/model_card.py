@@ -26,7 +26,7 @@ from somtab import SOMTabClassifier
 from somtab.evaluation.datasets import Dataset
 from somtab.evaluation.encoding import as_numbers
 from somtab.evaluation.metrics import mean_scores, score
-from somtab.evaluation.scoring import fit_and_predict
+from somtab.evaluation.scoring import fit_and_predict, score_model_on
 from somtab.evaluation.sources import load_datasets
 from somtab.inference.sources import PACKAGED
 from somtab.model.format import load_model, save_model
@@ -110,11 +110,8 @@ def parts(arguments: argparse.Namespace) -> pd.DataFrame:
         torch.nn.init.zeros_(network.get_parameter(name))
     with tempfile.TemporaryDirectory(prefix="somtab-") as cut:
         save_model(network, Path(cut), {})
-        scores = {
-            name: [score(table.y_query, fit_and_predict(SOMTabClassifier(model), table)) for table in tables]
-            for name, model in (("whole", None), ("kernel head alone", cut))
-        }
-    return pd.DataFrame({name: mean_scores(each)._asdict() for name, each in scores.items()})
+        scores = {"whole": score_model_on(PACKAGED, tables), "kernel head alone": score_model_on(cut, tables)}
+    return pd.DataFrame({name: mean_scores(each.values())._asdict() for name, each in scores.items()})
 
 
 def speed(_: argparse.Namespace) -> pd.DataFrame:
