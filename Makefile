@@ -2,6 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/pip install --quiet --constraint constraints.txt
+PYTEST := $(BIN)/pytest --numprocesses 2 --dist loadfile
 
 .PHONY: pretrain test test-fast lint bench setup setup-dev docs
 
@@ -9,10 +10,10 @@ pretrain: setup
 	$(BIN)/somtab pretrain $(RECIPE) $(ARGS)
 
 test: setup-dev
-	$(BIN)/pytest $(ARGS)
+	$(PYTEST) -m "not soak" $(ARGS)
 
 test-fast: setup-dev
-	$(BIN)/pytest -m "not cluster and not slow" $(ARGS)
+	$(PYTEST) -m "not cluster and not slow and not soak" $(ARGS)
 
 lint: setup-dev
 	$(BIN)/ruff check .

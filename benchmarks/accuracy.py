@@ -5,9 +5,9 @@ import numpy as np
 from benchmarks.harness import Options, Result
 from somtab import SOMTabClassifier
 from somtab.cli.output import progress
+from somtab.evaluation.data.sources import load_datasets
 from somtab.evaluation.metrics import mean_scores, score
 from somtab.evaluation.scoring import fit_and_predict
-from somtab.evaluation.sources import load_datasets
 
 MAX_CONTEXT, MAX_QUERIES = 1000, 1000
 PRECISIONS = ("float32", "bfloat16")

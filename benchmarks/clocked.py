@@ -3,7 +3,7 @@
 import time
 from pathlib import Path
 
-from somtab.distributed.prior_actor import PriorActor, Receipt
+from somtab.distributed.tasks.prior_actor import PriorActor, Receipt
 from somtab.training.batches import MicroBatch
 
 _LOG = "cpu-seconds"

@@ -23,15 +23,15 @@ from sklearn.datasets import make_classification
 from sklearn.ensemble import RandomForestClassifier
 
 from somtab import SOMTabClassifier
-from somtab.evaluation.datasets import Dataset
+from somtab.evaluation.data.datasets import Dataset
+from somtab.evaluation.data.sources import load_datasets
 from somtab.evaluation.encoding import as_numbers
 from somtab.evaluation.metrics import mean_scores, score
 from somtab.evaluation.scoring import fit_and_predict, score_model_on
-from somtab.evaluation.sources import load_datasets
 from somtab.inference.sources import PACKAGED
 from somtab.model.format import load_model, save_model
 from somtab.storage.folder import open_folder
-from somtab.tracking.journal import Journal
+from somtab.tracking.metric_files import Journal
 
 CONTEXTS = (500, 1000, 2000, 5000, 10_000)
 METHODS: dict[str, Callable[[Dataset], np.ndarray]] = {

@@ -12,10 +12,10 @@ from ray._private.internal_api import get_memory_info_reply, get_state_from_addr
 
 from somtab.cli.output import print_table
 from somtab.config.load import load_recipe
-from somtab.distributed.cluster import connect
-from somtab.distributed.events import Event, Progress
-from somtab.distributed.pretrain import pretrain
-from somtab.distributed.status import read_status
+from somtab.distributed.cluster.connect import connect
+from somtab.distributed.train.pretrain import pretrain
+from somtab.run.events import Event, Progress
+from somtab.run.status import read_status
 from somtab.storage.folder import open_folder
 
 STEPS, SAMPLES = 2000, 8

@@ -22,12 +22,12 @@ from benchmarks.harness import ROUNDS, Options, Result, compare
 from benchmarks.ready_made import ReadyMade
 from somtab.config.load import load_recipe, with_values
 from somtab.config.recipe import Recipe
-from somtab.distributed.cluster import connect
-from somtab.distributed.events import Event, Progress
-from somtab.distributed.feed import feed
-from somtab.distributed.pretrain import pretrain
-from somtab.distributed.prior_actor import PriorActor
-from somtab.distributed.task_queue import start_queue
+from somtab.distributed.cluster.connect import connect
+from somtab.distributed.tasks.prefetch import feed
+from somtab.distributed.tasks.prior_actor import PriorActor
+from somtab.distributed.tasks.task_queue import start_queue
+from somtab.distributed.train.pretrain import pretrain
+from somtab.run.events import Event, Progress
 from somtab.training.batches import local_steps
 from somtab.training.learner import Learner
 from somtab.training.loop import StepMetrics, train

@@ -16,7 +16,7 @@ from somtab import SOMTabClassifier
 from somtab.errors import SomtabError
 from somtab.model.format import save_model
 from somtab.model.precision import has_fast_bfloat16
-from somtab.training.learner import initial_model
+from somtab.training.initial import initial_model
 
 QUERIES, FEATURES, CLASSES = 1024, 32, 10
 CONTEXTS = (512, 1024, 2048, 4096, 8192)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from somtab.config.recipe import Recipe
-from somtab.distributed.prior_actor import PriorActor, Receipt
+from somtab.distributed.tasks.prior_actor import PriorActor, Receipt
 from somtab.training.batches import MicroBatch
 from somtab.training.schedule import Schedule
 

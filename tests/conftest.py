@@ -43,7 +43,7 @@ def tiny_model(tmp_path_factory):
     """The folder of an untrained `smoke` model."""
     from somtab.config.load import load_recipe
     from somtab.model.format import save_model
-    from somtab.training.learner import initial_model
+    from somtab.training.initial import initial_model
 
     folder = tmp_path_factory.mktemp("tiny") / "model"
     save_model(initial_model(load_recipe("smoke")), folder, {"recipe_name": "smoke", "steps": 0, "seed": 42})

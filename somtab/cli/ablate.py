@@ -37,7 +37,7 @@ def ablate(
 
         ablation = load_ablation(*split_arguments(arguments))
 
-        from somtab.distributed.ablate import ablate as run
+        from somtab.distributed.tune.ablate import ablate as run
 
         result = run(ablation, stop)
     if (outcome := result.outcome) is None:

@@ -28,7 +28,7 @@ def doctor(
     The exit status is 1 if a check fails.
     """
     from somtab.config.load import recipe_from_arguments
-    from somtab.distributed.doctor import Finding, examine
+    from somtab.distributed.doctor.checks import Finding, examine
 
     def show(finding: Finding) -> None:
         status = (f"{finding.status:<8}", _STYLES[finding.status])

@@ -64,11 +64,11 @@ def evaluate(
     (RAY_ADDRESS is set, as in a submitted job) the fits run in parallel.
     """
     from somtab.evaluation.aggregate import compare
+    from somtab.evaluation.data.sources import find_sources
     from somtab.evaluation.device import choose_device, gpu_here
     from somtab.evaluation.harness import Evaluation, Executor, Options, run_here
     from somtab.evaluation.report import REPORT_FILE, write_report
     from somtab.evaluation.results import RESULTS_FILE, Results
-    from somtab.evaluation.sources import find_sources
     from somtab.storage.folder import open_folder
     from somtab.tables.read import ReadOptions
 
@@ -82,8 +82,8 @@ def evaluate(
         executor: Executor = run_here
         has_gpu, place = gpu_here, "this machine"
         if os.environ.get("RAY_ADDRESS", "") not in ("", "local"):
-            from somtab.distributed.cluster import connect, lasting
-            from somtab.distributed.evaluate import cluster_has_gpu, run_on_ray
+            from somtab.distributed.cluster.connect import connect, lasting
+            from somtab.distributed.tune.evaluate import cluster_has_gpu, run_on_ray
 
             place = f"the Ray cluster at {stack.enter_context(connect()).address}"
             executor, has_gpu, out = run_on_ray, cluster_has_gpu, lasting(out)

@@ -29,7 +29,7 @@ def init(
     _refuse_trained(folder)
 
     from somtab.model.format import save_model
-    from somtab.training.learner import initial_model
+    from somtab.training.initial import initial_model
 
     model = initial_model(recipe)
     described = recipe.model_dump(mode="json", exclude={"run", "tracking"})

@@ -18,7 +18,7 @@ from somtab.cli.output import err, out, print_table
 from somtab.storage.secrets import redact
 
 if TYPE_CHECKING:
-    from somtab.distributed.events import RunResult
+    from somtab.run.events import RunResult
 
 app = typer.Typer()
 
@@ -47,7 +47,7 @@ def pretrain(
 
         recipe = recipe_from_arguments(arguments)
 
-        from somtab.distributed.pretrain import pretrain as run
+        from somtab.distributed.train.pretrain import pretrain as run
 
         with TrainingDisplay() as display:
             result = run(recipe, on_event=display.show, stop=stop)
@@ -98,7 +98,7 @@ def _print_finish(result: RunResult) -> None:
 
 
 def _print_scores(result: RunResult) -> None:
-    from somtab.evaluation.bundled import score_forest
+    from somtab.evaluation.data.bundled import score_forest
     from somtab.evaluation.metrics import mean_scores
 
     ours, forest = result.scores, score_forest()

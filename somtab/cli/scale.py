@@ -20,7 +20,7 @@ def scale(
     storage: Storage = None,
 ) -> None:
     """Change the number of prior workers of a running job. The tasks and the weights stay the same."""
-    from somtab.distributed.status import find_run, request_prior_workers
+    from somtab.run.status import find_run, request_prior_workers
 
     if prior_workers != "auto" and not (prior_workers.isdecimal() and 1 <= int(prior_workers) <= _MOST):
         raise InputError(f"--prior-workers takes a count from 1 to {_MOST:,}, or auto, not {prior_workers!r}.")

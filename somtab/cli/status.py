@@ -13,7 +13,7 @@ import typer
 from somtab.cli.output import out
 
 if TYPE_CHECKING:
-    from somtab.distributed.status import Status
+    from somtab.run.status import Status
 
 app = typer.Typer()
 
@@ -30,7 +30,7 @@ def status(
     as_json: Annotated[bool, typer.Option("--json", help="Print every field, with process ids, as JSON.")] = False,
 ) -> None:
     """Show a run's stage, step, loss, queue, workers and rates, and which side is the bottleneck."""
-    from somtab.distributed.status import find_run, read_status
+    from somtab.run.status import find_run, read_status
 
     found = read_status(find_run(name, storage))
     if as_json:
@@ -41,7 +41,7 @@ def status(
 
 
 def _lines(run: Status) -> Iterator[tuple[str, str]]:
-    from somtab.distributed.pace import format_duration
+    from somtab.run.recent_steps import format_duration
 
     yield "run", run.name
     yield "state", f"{run.state}, as of {format_duration(max(0, time.time() - run.updated))} ago"

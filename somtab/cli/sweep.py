@@ -45,7 +45,7 @@ def sweep(
 
         settings = load_sweep(*split_arguments(arguments))
 
-        from somtab.distributed.sweep import run_sweep
+        from somtab.distributed.tune.sweep import run_sweep
 
         result = run_sweep(settings, stop)
     if (board := result.board) is None:

@@ -8,9 +8,9 @@ from rich.progress import Progress as Bar
 from rich.table import Column
 
 from somtab.cli.output import err
-from somtab.distributed.events import Event, Progress, Snapshot, Started
-from somtab.distributed.pace import Pace, format_duration
 from somtab.evaluation.metrics import mean_scores
+from somtab.run.events import Event, Progress, Snapshot, Started
+from somtab.run.recent_steps import Pace, format_duration
 
 _SECONDS_BETWEEN_LINES = 10
 

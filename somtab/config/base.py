@@ -1,7 +1,7 @@
 """The building blocks of the recipe schema."""
 
 import math
-from typing import Annotated, Self, TypeVar
+from typing import Annotated, Literal, Self, TypeVar
 
 from pydantic import (
     AfterValidator,
@@ -24,6 +24,7 @@ def ordered(bounds: tuple[_Number, _Number]) -> tuple[_Number, _Number]:
     return bounds
 
 
+TaskKind = Literal["classification", "regression"]
 Probability = Annotated[float, Field(ge=0, le=1)]
 Weight = NonNegativeFloat
 Range = Annotated[tuple[float, float], AfterValidator(ordered)]

@@ -12,12 +12,13 @@ __all__ = ["changed_keys", "data_identity", "describe_changes", "flatten", "trai
 _SHAPE_KEYS = ("steps", "rows", "features", "context_fraction")
 _DATA_KEYS = (
     "seed",
+    "task",
     "prior.",
     "training.batch_size",
     "training.micro_batch",
     *(f"{stage}.{key}" for stage in ("stage1", "stage2") for key in _SHAPE_KEYS),
 )
-_TRAINING_KEYS = ("seed", "prior.", "model.", "training.", "stage1.", "stage2.", "run.init_from")
+_TRAINING_KEYS = ("seed", "task", "prior.", "model.", "training.", "stage1.", "stage2.", "run.init_from")
 
 
 def training_identity(recipe: Recipe) -> dict[str, Any]:

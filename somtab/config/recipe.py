@@ -4,7 +4,7 @@ from typing import Annotated, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from somtab.config.base import Section
+from somtab.config.base import Section, TaskKind
 from somtab.config.model import ModelConfig
 from somtab.config.platform import RunConfig, TrackingConfig, WorkersConfig
 from somtab.config.prior import PriorConfig
@@ -22,6 +22,8 @@ class Recipe(Section):
     """The recipe's name in MLflow and in a model's record. Default: its file's name."""
     seed: Annotated[int, Field(ge=0, lt=2**32)] = 42
     """Decides the first weights and every task."""
+    task: TaskKind = "classification"
+    """What the model learns to predict: classes, or the distribution of a number."""
     run: RunConfig = RunConfig()
     workers: WorkersConfig = WorkersConfig()
     tracking: TrackingConfig = TrackingConfig()

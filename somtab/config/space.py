@@ -9,7 +9,7 @@ from pydantic import AfterValidator, Field, PositiveFloat
 from somtab.config.base import Mixture, PositiveRange, Range, Section, ordered
 from somtab.config.keys import flatten, nearest_key, schema_keys, validate
 from somtab.config.load import with_values
-from somtab.config.prior_values import RelativeWeights
+from somtab.config.prior.values import RelativeWeights
 from somtab.config.recipe import Recipe
 from somtab.errors import InputError
 

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from somtab.errors import InputError
-from somtab.evaluation.datasets import Dataset
+from somtab.evaluation.data.datasets import Dataset
 from somtab.evaluation.encoding import as_categories, as_complete, as_numbers
 from somtab.evaluation.measure import warm_up
 from somtab.evaluation.methods import Method, Runtime, file_digest

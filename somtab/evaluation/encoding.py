@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype
 
-from somtab.evaluation.datasets import Dataset
+from somtab.evaluation.data.datasets import Dataset
 
 _EPOCH = pd.Timestamp("1970-01-01", tz="UTC").as_unit("s")
 # What `infer_dtype` calls them. Parquet's decimals and dates reach pandas as objects.

@@ -8,7 +8,7 @@ from collections.abc import Callable, Generator, Iterator, Sequence
 from dataclasses import asdict, dataclass
 from typing import Literal
 
-from somtab.evaluation.datasets import NotClassification, Source
+from somtab.evaluation.data.datasets import NotClassification, Source
 from somtab.evaluation.methods import Method, Runtime, require_distinct_names
 from somtab.evaluation.results import Results, Row
 from somtab.evaluation.worker import Failure, Job, Outcome, Workers, describe

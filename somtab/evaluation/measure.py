@@ -20,7 +20,7 @@ import numpy as np
 import pandas as pd
 import psutil
 
-from somtab.evaluation.datasets import Dataset, make_dataset
+from somtab.evaluation.data.datasets import Dataset, make_dataset
 from somtab.evaluation.methods import Method, Runtime
 from somtab.evaluation.metrics import Scores, roc_auc, score
 from somtab.evaluation.scoring import fit_and_predict

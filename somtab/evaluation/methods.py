@@ -9,7 +9,7 @@ from typing import Any
 
 from somtab import __version__
 from somtab.errors import InputError
-from somtab.evaluation.datasets import Dataset
+from somtab.evaluation.data.datasets import Dataset
 from somtab.storage.secrets import redact
 
 PACKAGED = "somtab"

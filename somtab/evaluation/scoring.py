@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from somtab.evaluation.datasets import Dataset
+from somtab.evaluation.data.datasets import Dataset
 from somtab.evaluation.encoding import as_numbers
 from somtab.evaluation.metrics import Scores, mean_scores, score
 

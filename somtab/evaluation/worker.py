@@ -17,7 +17,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from somtab.errors import SomtabError
-from somtab.evaluation.datasets import Dataset
+from somtab.evaluation.data.datasets import Dataset
 from somtab.evaluation.measure import Measurement, measure, warm_up
 from somtab.evaluation.methods import Method, Runtime
 

@@ -8,8 +8,8 @@ from somtab.config.ablation import Ablation, has_papers_schedule
 from somtab.config.experiment import TablesConfig
 from somtab.config.sweep import SweepTables
 from somtab.errors import InputError
-from somtab.evaluation.datasets import Dataset
-from somtab.evaluation.sources import find_sources, load_datasets
+from somtab.evaluation.data.datasets import Dataset
+from somtab.evaluation.data.sources import find_sources, load_datasets
 
 # The last 15 rows of the paper's per-data-set table (Appendix E).
 PAPER_TABLES = (

@@ -31,7 +31,7 @@ class TableMemory:
     n_features_B: Tensor | None
 
 
-class TableEncoder(nn.Module):
+class SetOrderEncoder(nn.Module):
     """Cell tokens, then the variable-level and the sample-level encoder."""
 
     def __init__(self, config: ModelConfig) -> None:

@@ -8,7 +8,7 @@ from torch.nn import functional
 
 from somtab.config.model import ModelConfig
 from somtab.model import cost
-from somtab.model.encoder import TableEncoder, TableMemory
+from somtab.model.encoder import SetOrderEncoder, TableMemory
 from somtab.model.kernel.head import Evidence, KernelHead, KernelMemory
 from somtab.model.layers import Head
 from somtab.model.reader import Reader, ReaderMemory
@@ -39,7 +39,7 @@ class SOMTab(nn.Module):
         super().__init__()
         self.config = config
         self.recompute = False  # Trades a second forward pass for most of the activation memory.
-        self.encoder = TableEncoder(config)
+        self.encoder = SetOrderEncoder(config)
         self.late_labels = nn.Embedding(config.max_classes, config.row_width)
         self.reader = Reader(config)
         self.head = Head(config.row_width, config.ffn_factor, config.max_classes)

@@ -9,7 +9,7 @@ import numpy as np
 
 from somtab.config.base import Mixture
 from somtab.config.prior import PriorConfig
-from somtab.config.prior_values import RelativeWeights
+from somtab.config.prior.values import RelativeWeights
 from somtab.prior.arrays import Floats, Integers
 
 Bounds = tuple[float, float]

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from somtab.config.prior_functions import PRODUCT_FACTORS
+from somtab.config.prior.functions import PRODUCT_FACTORS
 from somtab.prior.arrays import TINY, Floats, Integers, blocks, relative_exp, standardise, unit_rows
 from somtab.prior.distances import nearest_centre, power_distances
 from somtab.prior.draws import Draws

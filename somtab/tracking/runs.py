@@ -10,7 +10,7 @@ from somtab.config.load import dump_recipe
 from somtab.config.recipe import Recipe
 from somtab.errors import InputError
 from somtab.storage.secrets import redact
-from somtab.tracking.journal import Row
+from somtab.tracking.metric_files import Row
 from somtab.tracking.provenance import code_version, library_versions
 from somtab.tracking.registry import find_run
 from somtab.tracking.store import open_client, sqlite_path, store_errors

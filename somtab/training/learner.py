@@ -10,12 +10,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, distributed
 
-from somtab.config.identity import describe_changes, flatten
 from somtab.config.recipe import Recipe
-from somtab.errors import InputError, SomtabError
-from somtab.model.format import load_model
-from somtab.model.network import SOMTab
+from somtab.errors import SomtabError
 from somtab.training.batches import MicroBatch
+from somtab.training.initial import initial_model
 from somtab.training.objective import task_scores
 from somtab.training.optimizer import MuonAdamW
 from somtab.training.schedule import Address
@@ -38,18 +36,6 @@ class Totals(NamedTuple):
     def finite(self) -> bool:
         """Whether the gradient may reach the weights."""
         return math.isfinite(self.loss) and math.isfinite(self.grad_norm)
-
-
-def initial_model(recipe: Recipe, init_folder: Path | None = None) -> SOMTab:
-    """The weights before step 1: drawn from the seed, or those of the model that `run.init_from` resolved to."""
-    if init_folder is not None:
-        model = load_model(init_folder)
-        if changes := describe_changes(flatten(model.config, "model."), flatten(recipe.model, "model.")):
-            raise InputError(f"run.init_from has another architecture than the recipe: {changes}. Set these to match.")
-        return model
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(recipe.seed)
-        return SOMTab(recipe.model)
 
 
 def allow_tf32(allowed: bool) -> None:

@@ -13,7 +13,7 @@ from somtab.config.sweep import load_sweep
 from somtab.experiments.results import read_results
 from somtab.experiments.search import propose
 from somtab.storage.folder import open_folder
-from somtab.tracking.journal import Journal
+from somtab.tracking.metric_files import Journal
 from somtab.training.batches import local_steps
 from tests.cluster.conftest import SECONDS
 from tests.distributed.shared import wait_for

@@ -3,7 +3,7 @@
 import os
 import time
 
-from somtab.distributed.prior_actor import PriorActor
+from somtab.distributed.tasks.prior_actor import PriorActor
 
 
 class Raises(PriorActor):

@@ -11,7 +11,7 @@ from pathlib import Path
 import psutil
 
 from somtab.config.load import load_recipe
-from somtab.distributed.status import read_status
+from somtab.run.status import read_status
 from somtab.storage.folder import open_folder
 from tests.distributed.shared import wait_for
 

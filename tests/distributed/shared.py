@@ -15,7 +15,7 @@ _connection = contextlib.ExitStack()
 @pytest.fixture(scope="session")
 def ray_cluster():
     """Connect this process to the shared cluster, which starts on first use."""
-    from somtab.distributed.cluster import connect
+    from somtab.distributed.cluster.connect import connect
 
     # Each conftest.py that imports this fixture gets a copy; later copies reuse the connection.
     with _connection:

@@ -2,7 +2,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from somtab.config.load import load_recipe, with_values
-from somtab.distributed.chunks import Position, plan_chunks
+from somtab.distributed.tasks.chunks import Position, plan_chunks
 from somtab.training.batches import make_batch
 from somtab.training.schedule import Schedule
 

@@ -6,13 +6,13 @@ from types import SimpleNamespace
 import pytest
 
 from somtab.config.load import load_recipe
-from somtab.distributed import monitor
-from somtab.distributed.heartbeat import Heartbeat
-from somtab.distributed.lock import RunLock
-from somtab.distributed.messages import Joined
-from somtab.distributed.snapshots import fetch_snapshot, upload_model
-from somtab.distributed.status import Status, read_status
-from somtab.evaluation import bundled
+from somtab.distributed.train import monitor
+from somtab.distributed.train.messages import Joined
+from somtab.evaluation.data import bundled
+from somtab.run.heartbeat import Heartbeat
+from somtab.run.lock import RunLock
+from somtab.run.snapshots import fetch_snapshot, upload_model
+from somtab.run.status import Status, read_status
 from somtab.storage.folder import open_folder
 from somtab.training.learner import allow_tf32
 from tests.distributed.shared import wait_for
@@ -57,7 +57,7 @@ def test_workers_that_join_and_never_start_are_given_up(monkeypatch):
 
 @pytest.mark.slow
 def test_ranks_wait_for_each_other_longer_than_for_anything_else(monkeypatch):
-    from somtab.distributed.worker import peer_patience
+    from somtab.distributed.train.worker import peer_patience
 
     monkeypatch.setenv("SOMTAB_STORAGE_PATIENCE", "5000")
     assert peer_patience(load_recipe("paper", ["workers.wait=2h", "workers.task_timeout=1h"])) > 5000 + 3 * 3600

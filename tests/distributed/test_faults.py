@@ -15,7 +15,7 @@ import psutil
 import pytest
 
 from somtab.config.load import load_recipe
-from somtab.distributed.status import read_status
+from somtab.run.status import read_status
 from tests.distributed.runs import ENDLESS, Job, Unbroken, alive, history, logged_runs, newest_checkpoint, somtab
 from tests.distributed.shared import joining, wait_for
 

@@ -5,8 +5,8 @@ import psutil
 import pytest
 
 from somtab.cli.main import main
-from somtab.distributed import generate
-from somtab.distributed.generate import generate_corpus
+from somtab.distributed.tasks import generate
+from somtab.distributed.tasks.generate import generate_corpus
 from somtab.errors import SomtabError
 from somtab.storage.folder import open_folder
 from somtab.training.corpus_writer import CorpusWriter

@@ -11,12 +11,12 @@ import ray
 from ray.util.placement_group import placement_group_table
 
 from somtab.config.load import load_recipe
-from somtab.distributed.events import Checkpointed, Progress, Snapshot, Started
-from somtab.distributed.pretrain import pretrain
-from somtab.distributed.record import read_record
-from somtab.distributed.status import read_status
+from somtab.distributed.train.pretrain import pretrain
 from somtab.errors import InputError, SomtabError
 from somtab.model.format import load_model, read_metadata, save_model
+from somtab.run.events import Checkpointed, Progress, Snapshot, Started
+from somtab.run.folder import read_record
+from somtab.run.status import read_status
 from somtab.storage.folder import open_folder
 from tests.distributed.runs import Unbroken, digest, history, logged_runs, newest_checkpoint, somtab
 from tests.distributed.shared import wait_for

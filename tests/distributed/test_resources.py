@@ -6,8 +6,8 @@ import pytest
 import ray
 
 from somtab.config.load import load_recipe
-from somtab.distributed import resources
-from somtab.distributed.cluster import EMBEDDED, connect
+from somtab.distributed.cluster import resources
+from somtab.distributed.cluster.connect import EMBEDDED, connect
 from somtab.errors import InputError, SomtabError
 
 HEAD = {"NodeID": "head", "Resources": {}, "Labels": {}}

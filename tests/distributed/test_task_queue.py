@@ -10,14 +10,15 @@ import pytest
 import ray
 
 from somtab.config.load import load_recipe
-from somtab.distributed import supply, task_queue
-from somtab.distributed.autoscale import follow_queue
-from somtab.distributed.chunks import Position
-from somtab.distributed.feed import feed
-from somtab.distributed.resources import plan_resources
-from somtab.distributed.status import Status
-from somtab.distributed.task_queue import start_queue
+from somtab.distributed.cluster.resources import plan_resources
+from somtab.distributed.tasks import queue_manager as supply
+from somtab.distributed.tasks import task_queue
+from somtab.distributed.tasks.autoscale import follow_queue
+from somtab.distributed.tasks.chunks import Position
+from somtab.distributed.tasks.prefetch import feed
+from somtab.distributed.tasks.task_queue import start_queue
 from somtab.errors import SomtabError
+from somtab.run.status import Status
 from somtab.training.batches import local_steps
 from tests.distributed import actors
 from tests.distributed.shared import wait_for

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from somtab.cli.main import main
-from somtab.evaluation.datasets import make_dataset
+from somtab.evaluation.data.datasets import make_dataset
 from somtab.evaluation.methods import Method
 from somtab.evaluation.results import Row
 

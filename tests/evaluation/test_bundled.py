@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from sklearn.datasets import load_wine
 
-from somtab.evaluation.bundled import bundled_datasets, score_forest, score_model
+from somtab.evaluation.data.bundled import bundled_datasets, score_forest, score_model
 
 TABLES = ["iris", "wine", "breast-cancer", "digits"]
 

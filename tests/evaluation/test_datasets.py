@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from somtab.errors import InputError
-from somtab.evaluation.datasets import make_dataset, stratified_rows
+from somtab.evaluation.data.datasets import make_dataset, stratified_rows
 from somtab.evaluation.encoding import as_complete, as_numbers
 from somtab.evaluation.scoring import fit_and_predict
 from tests.evaluation.helpers import BaseRates, dataset

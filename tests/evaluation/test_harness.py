@@ -7,13 +7,13 @@ from pathlib import Path
 import pytest
 
 from somtab.errors import InputError
-from somtab.evaluation.datasets import Source
+from somtab.evaluation.data.datasets import Source
+from somtab.evaluation.data.sources import find_sources
 from somtab.evaluation.device import choose_device
 from somtab.evaluation.harness import Evaluation, Options
 from somtab.evaluation.measure import Measurement
 from somtab.evaluation.metrics import Scores
 from somtab.evaluation.results import Results
-from somtab.evaluation.sources import find_sources
 from somtab.evaluation.worker import Failure
 from somtab.storage.folder import open_folder
 from tests.evaluation.helpers import base_rates, dataset, read_results, table, write_tables

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from somtab.errors import InputError
-from somtab.evaluation.npy import read_npy
+from somtab.evaluation.data.npy import read_npy
 
 MIXED = [["a", np.str_("é"), np.str_(""), None], [1, np.int64(2), np.float32(0.5), np.True_]]
 

@@ -33,7 +33,7 @@ def test_the_ray_job_gives_the_rows_of_a_local_run(ray_cluster, tmp_path):
 def test_a_model_travels_with_its_job_a_crash_is_an_outcome_and_a_lost_task_is_retried(
     ray_cluster, tiny_model, tmp_path
 ):
-    from somtab.distributed.evaluate import run_on_ray
+    from somtab.distributed.tune.evaluate import run_on_ray
 
     folder = shutil.copytree(tiny_model, tmp_path / "model")
     (model,) = model_methods([str(folder)])

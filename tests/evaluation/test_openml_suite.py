@@ -8,9 +8,9 @@ import pandas as pd
 import pytest
 
 from somtab.errors import InputError, SomtabError
-from somtab.evaluation import openml_suite
+from somtab.evaluation.data import openml_suite
+from somtab.evaluation.data.sources import find_sources, load_datasets
 from somtab.evaluation.encoding import as_numbers
-from somtab.evaluation.sources import find_sources, load_datasets
 from tests.evaluation.helpers import evaluate, read_results
 
 pytestmark = pytest.mark.cluster

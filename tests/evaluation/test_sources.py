@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 
 from somtab.errors import InputError
-from somtab.evaluation.datasets import NotClassification
-from somtab.evaluation.sources import find_sources, load_datasets
+from somtab.evaluation.data.datasets import NotClassification
+from somtab.evaluation.data.sources import find_sources, load_datasets
 from somtab.tables.read import ReadOptions
 from tests.evaluation.helpers import table, write_tables, write_talent
 

@@ -4,7 +4,7 @@ import pytest
 from somtab.config.base import Mixture, Section
 from somtab.config.load import load_recipe
 from somtab.config.prior import PriorConfig
-from somtab.config.prior_values import RelativeWeights
+from somtab.config.prior.values import RelativeWeights
 from somtab.errors import InputError, SomtabError
 from somtab.prior.generate import generate_task
 from tests.prior.support import configured, only

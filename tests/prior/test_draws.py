@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from somtab.config.prior_functions import RootFamilies
+from somtab.config.prior.functions import RootFamilies
 from somtab.prior.draws import random_stream
 from tests.prior.support import assert_follows, assert_shares, fresh_draws, make_draws
 

@@ -9,8 +9,8 @@ import pytest
 from somtab.config.load import load_recipe
 from somtab.errors import SomtabError
 from somtab.storage.folder import open_folder
-from somtab.tracking.courier import Courier
-from somtab.tracking.journal import Journal, Row
+from somtab.tracking.metric_files import Journal, Row
+from somtab.tracking.metric_sender import Courier
 from somtab.tracking.runs import MlflowRun
 from somtab.tracking.store import open_client
 

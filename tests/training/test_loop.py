@@ -10,7 +10,8 @@ import torch
 from somtab.config.load import load_recipe
 from somtab.errors import InputError, SomtabError
 from somtab.training.batches import local_steps, make_task, stack_tasks
-from somtab.training.learner import Learner, initial_model
+from somtab.training.initial import initial_model
+from somtab.training.learner import Learner
 from somtab.training.loop import NonFiniteError, train
 from somtab.training.objective import task_scores
 from tests.training.recorder import Recorder, poisoned

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from somtab.config.load import load_recipe
-from somtab.training.learner import initial_model
+from somtab.training.initial import initial_model
 from somtab.training.optimizer import MuonAdamW, orthogonalise
 
 

@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
-from somtab.config.prior_functions import PRODUCT_FACTORS
+from somtab.config.prior.functions import PRODUCT_FACTORS
 from somtab.config.recipe import Recipe
 from somtab.evaluation.page import COLORS
 from somtab.prior.arrays import standardise

@@ -1,0 +1,78 @@
+"""`somtab doctor`'s checks of what a run stores and reads. Each says what it found, or raises `SomtabError`."""
+
+import contextlib
+import os
+import shutil
+import tempfile
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+
+from somtab.config.recipe import Recipe
+from somtab.errors import SomtabError
+from somtab.run.preflight import find_initial_model
+from somtab.storage.folder import Folder, StorageError, open_folder
+from somtab.storage.local import LocalFolder
+from somtab.tracking.store import open_client, store_errors
+from somtab.training.corpus import Corpus
+from somtab.training.schedule import Schedule
+
+PROBE_FILE = "probe"
+_PATIENCE = 2.0
+
+
+@contextlib.contextmanager
+def scratch_folder(storage: str) -> Iterator[Folder]:
+    """A folder inside `storage` that has passed every operation that a run uses, and is then removed."""
+    root, name = open_folder(storage, _PATIENCE), f".doctor-{uuid.uuid4().hex}"
+    folder, data = root / name, os.urandom(1 << 20)
+    folder.write(PROBE_FILE, data)
+    try:
+        if folder.names() != [PROBE_FILE] or folder.read(PROBE_FILE) != data:
+            raise StorageError(f"{root} does not give back what was written to it. Use other storage.")
+        if folder.write_new(PROBE_FILE, b""):
+            raise StorageError(
+                f"{root} ignores conditional writes (If-None-Match), which keep two jobs out of one run. "
+                "Upgrade the service, or use other storage."
+            )
+        yield folder
+    finally:
+        root.remove(name)
+
+
+def describe_storage(storage: str) -> str:
+    """What `scratch_folder` showed, with the free space where that can be known."""
+    root = open_folder(storage)
+    free = f"; {shutil.disk_usage(root.path).free / 1e9:,.1f} GB free" if isinstance(root, LocalFolder) else ""
+    return f"wrote, listed and read in {root}{free}"
+
+
+def check_tracking(recipe: Recipe) -> str:
+    """Log a metric and a file, as a broken artifact store would otherwise show only when the run is over."""
+    uri = str(recipe.tracking.uri)
+    client, name = open_client(uri), recipe.tracking.experiment
+    with store_errors(uri), tempfile.TemporaryDirectory() as scratch:
+        experiment = client.get_experiment_by_name(name)
+        experiment_id = experiment.experiment_id if experiment else client.create_experiment(name)
+        run = client.create_run(experiment_id, run_name="doctor").info.run_id
+        try:
+            client.log_metric(run, "doctor", 1.0)
+            client.log_text(run, run, "doctor.txt")
+            if Path(client.download_artifacts(run, "doctor.txt", scratch)).read_text() != run:
+                raise SomtabError(f"the artifact store of {uri} does not give back what was written to it.")
+        finally:
+            client.delete_run(run)
+    return f"logged a metric and a file at {uri}"
+
+
+def check_corpus(recipe: Recipe) -> str:
+    """The checks with which a run on `run.corpus` begins."""
+    corpus = Corpus(str(recipe.run.corpus))
+    corpus.check(recipe)
+    return f"{corpus.manifest.tasks:,} tasks, enough for the run's {Schedule(recipe).last_step:,} steps"
+
+
+def check_first_weights(recipe: Recipe) -> str:
+    """Fetch the model of `run.init_from`, as a run does."""
+    find_initial_model(recipe)
+    return f"{recipe.run.init_from} is there, and has the recipe's architecture"

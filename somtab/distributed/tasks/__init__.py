@@ -1,0 +1,1 @@
+"""Prior actors, and the queue that carries their tasks to the train workers."""

@@ -1,0 +1,1 @@
+"""Ray Train's workers, and the driver that keeps them alive."""

@@ -1,0 +1,1 @@
+"""Sweeps, ablations, scaling studies and evaluations as Ray jobs."""

@@ -1,0 +1,55 @@
+"""What can be checked about a run before Ray starts, and the locations that it will use."""
+
+import os
+from pathlib import Path
+
+from somtab.config.identity import describe_changes, flatten
+from somtab.config.load import with_values
+from somtab.config.recipe import Recipe
+from somtab.distributed.cluster.connect import lasting
+from somtab.errors import InputError
+from somtab.inference.sources import resolve_model
+from somtab.model.format import read_architecture
+from somtab.storage.folder import open_folder
+from somtab.tracking.store import DEFAULT_STORAGE, sqlite_path, tracking_uri
+
+
+def settle_locations(recipe: Recipe) -> Recipe:
+    """Make every location absolute, since workers run in other folders, and keep output out of temporary ones."""
+    storage = open_folder(lasting(recipe.run.storage) if recipe.run.storage else "").uri
+    values = {"run.name": recipe.run_name, "run.storage": storage}
+    values["tracking.uri"] = lasting_tracking_uri(recipe.tracking.uri, storage)
+    if recipe.run.corpus is not None:
+        values["run.corpus"] = open_folder(recipe.run.corpus).uri
+    return with_values(recipe, values)
+
+
+def lasting_tracking_uri(uri: str | None, storage: str) -> str:
+    """`tracking_uri`, with a relative SQLite file kept out of a Ray job's temporary folder."""
+    resolved = tracking_uri(uri, lasting(DEFAULT_STORAGE if storage.startswith("s3://") else storage))
+    database = sqlite_path(resolved)
+    if database is None or not database.is_relative_to(os.getcwd()):
+        return resolved
+    return resolved.replace(str(database), lasting(database.relative_to(os.getcwd())), 1)
+
+
+def find_initial_model(recipe: Recipe) -> Path | None:
+    """The local folder of `run.init_from`, once it is known to fit the recipe."""
+    if recipe.run.init_from is None:
+        return None
+    try:
+        folder = resolve_model(recipe.run.init_from, recipe.tracking.uri)
+        architecture = read_architecture(folder)
+    except InputError as error:
+        raise InputError(f"run.init_from: {error}") from error
+    if changes := describe_changes(flatten(architecture, "model."), flatten(recipe.model, "model.")):
+        raise InputError(f"run.init_from has another architecture than the recipe: {changes}. Set these to match.")
+    return folder
+
+
+def check_corpus(recipe: Recipe) -> None:
+    """Refuse a corpus that is missing, too short, or of another recipe."""
+    if recipe.run.corpus is not None:
+        from somtab.training.corpus import Corpus  # pyarrow is slow to import
+
+        Corpus(recipe.run.corpus).check(recipe)

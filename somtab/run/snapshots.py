@@ -1,0 +1,136 @@
+"""Models along the way. Rank 0 leaves them in the run's folder, and the driver scores them in a thread."""
+
+from __future__ import annotations
+
+import logging
+import shutil
+import tempfile
+import time
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from somtab.config.recipe import Recipe
+from somtab.distributed.cluster.connect import usable_cores
+from somtab.errors import SomtabError
+from somtab.evaluation.metrics import Scores, mean_scores
+from somtab.model.format import CONFIG_FILE, WEIGHTS_FILE, save_model
+from somtab.run.events import Snapshot
+from somtab.run.folder import SNAPSHOTS
+from somtab.storage.folder import Folder
+from somtab.tracking.metric_files import Journal, Row
+
+if TYPE_CHECKING:
+    from somtab.model.network import SOMTab
+
+logger = logging.getLogger(__name__)
+
+
+def save_snapshot(run_folder: Folder, step: int, model: SOMTab) -> None:
+    """Store the model after `step`."""
+    with tempfile.TemporaryDirectory(prefix="somtab-") as scratch:
+        save_model(model, Path(scratch), {"steps": step})
+        upload_model(Path(scratch), run_folder / SNAPSHOTS / _name(step))
+
+
+def upload_model(local: Path, destination: Folder) -> None:
+    """Copy a model folder, its config last: a folder that has one is whole."""
+    for name in (WEIGHTS_FILE, CONFIG_FILE):
+        destination.write(name, (local / name).read_bytes())
+
+
+def stored_snapshots(run_folder: Folder) -> list[int]:
+    """The steps of the whole snapshots that have not been dealt with."""
+    folder = run_folder / SNAPSHOTS
+    return [int(name.removeprefix("step-")) for name in folder.names() if (folder / name).exists(CONFIG_FILE)]
+
+
+def fetch_snapshot(run_folder: Folder, step: int, local: Path, recipe: Recipe) -> Snapshot:
+    """Download a snapshot and score it. A model that cannot be scored is still worth keeping."""
+    (run_folder / SNAPSHOTS / _name(step)).download(local)
+    if not recipe.run.evaluate:
+        return Snapshot(step, local, {})
+    from somtab.evaluation.data.bundled import score_model
+
+    try:
+        return Snapshot(step, local, score_model(local, device="cpu"))  # GPUs are the train workers'
+    except Exception as error:
+        logger.warning("The model of step %d could not be scored: %s", step, error)
+        return Snapshot(step, local, {})
+
+
+def record_scores(run_folder: Folder, step: int, scores: dict[str, Scores]) -> None:
+    """Put scores in the journal, as `real/accuracy` for the mean and `real/iris/accuracy` for a table."""
+    if scores:
+        groups = {"real": mean_scores(scores.values())} | {f"real/{table}": one for table, one in scores.items()}
+        values = {f"{group}/{name}": value for group, one in groups.items() for name, value in one._asdict().items()}
+        Journal(run_folder).add_scores(Row(step, round(time.time() * 1000), values))
+
+
+class Scorer:
+    """Scores snapshots one at a time. A snapshot is removed only after the caller has seen it."""
+
+    def __init__(self, run_folder: Folder, recipe: Recipe, on_recorded: Callable[[], None]) -> None:
+        self._folder, self._recipe, self._on_recorded = run_folder, recipe, on_recorded
+        self._pool = ThreadPoolExecutor(1, "somtab-scorer")
+        self._scratch: set[Path] = set()
+        self._pending: deque[tuple[int, Future[Any]]] = deque()
+        self._seen = set(Journal(run_folder).scored_steps())
+
+    def add(self, step: int) -> None:
+        """Take on a stored snapshot. One that comes again after a restart is only removed."""
+        if step not in self._seen:
+            self._seen.add(step)
+            self._submit(step, self._fetch, step)
+        elif all(step != pending for pending, _ in self._pending):
+            self._submit(step, (self._folder / SNAPSHOTS).remove, _name(step))
+
+    def hand_over(self, callback: Callable[[Snapshot], None], wait: bool = False) -> None:
+        """Pass on the snapshots that are ready, or with `wait` all of them, in the caller's thread."""
+        while self._pending and (wait or self._pending[0][1].done()):
+            step, work = self._pending.popleft()
+            try:
+                snapshot = work.result()
+            except (SomtabError, OSError) as error:
+                logger.warning("The snapshot of step %d is left for later: %s", step, error)
+                self._seen.discard(step)
+                continue
+            if snapshot is not None:
+                callback(snapshot)
+                self._submit(step, self._retire, snapshot)
+
+    def close(self) -> None:
+        """Drop what has not begun. It stays in the run's folder for the next start."""
+        self._pool.shutdown(cancel_futures=True)
+        while self._scratch:
+            shutil.rmtree(self._scratch.pop())
+
+    def _submit(self, step: int, function: Callable[..., Any], *arguments: Any) -> None:
+        self._pending.append((step, self._pool.submit(function, *arguments)))
+
+    def _fetch(self, step: int) -> Snapshot:
+        local = Path(tempfile.mkdtemp(prefix="somtab-"))
+        self._scratch.add(local)
+        if not self._recipe.run.evaluate:
+            return fetch_snapshot(self._folder, step, local, self._recipe)
+        import torch
+
+        threads = torch.get_num_threads()
+        torch.set_num_threads(min(threads, max(1, usable_cores() // 2)))  # The trainers may share this machine.
+        try:
+            return fetch_snapshot(self._folder, step, local, self._recipe)
+        finally:
+            torch.set_num_threads(threads)
+
+    def _retire(self, snapshot: Snapshot) -> None:
+        self._scratch.remove(snapshot.folder)
+        shutil.rmtree(snapshot.folder)
+        record_scores(self._folder, snapshot.step, snapshot.scores)
+        self._on_recorded()
+        (self._folder / SNAPSHOTS).remove(_name(snapshot.step))
+
+
+def _name(step: int) -> str:
+    return f"step-{step:07d}"
