@@ -21,26 +21,28 @@ from somtab.storage.secrets import redact
 if TYPE_CHECKING:
     from somtab.tracking.registry import Version
 
-PACKAGED = Path(__file__).resolve().parents[1] / "pretrained"
+PRETRAINED = Path(__file__).resolve().parents[1] / "pretrained"
+PACKAGED = PRETRAINED if (PRETRAINED / CONFIG_FILE).exists() else PRETRAINED / "small"
+DEFAULT_MODELS = {"classification": "packaged:small", "regression": "packaged:small-regression"}
 _PATIENCE = 20.0  # seconds of retries: someone is waiting for this, unlike for a checkpoint
 
 logger = logging.getLogger(__name__)
 
 
 def resolve_model(address: str | Path | None, tracking_uri: str | None = None) -> Path:
-    """The local folder of a model. None is the packaged one, and an alias is looked up afresh."""
+    """The local folder of a model. None is the packaged classifier, and an alias is looked up afresh."""
     return find_model(address, tracking_uri)[0]
 
 
 def find_model(address: str | Path | None, tracking_uri: str | None = None) -> tuple[Path, Version | None]:
     """The local folder of a model, and the registered version that the address led to, if any."""
     if address is None:
-        if not (PACKAGED / CONFIG_FILE).exists():
-            raise InputError("this installation has no packaged model. Reinstall somtab, or give a model's address.")
-        return PACKAGED, None
+        address = DEFAULT_MODELS["classification"]
     if not isinstance(address, str | os.PathLike) or not str(address):
-        raise InputError(f"a model is a folder, s3://..., runs:/... or models:/..., not {address!r}.")
+        raise InputError(f"a model is a folder, packaged:NAME, s3://..., runs:/... or models:/..., not {address!r}.")
     text = os.fspath(address)
+    if text.startswith("packaged:"):
+        return _packaged(text.removeprefix("packaged:")), None
     if text.startswith(("models:", "runs:")):
         from somtab.tracking.lookup import locate  # a local model never needs MLflow
 
@@ -86,6 +88,18 @@ def staged_as(origin: str) -> Iterator[Path]:
             yield Path(scratch)
         except InputError as error:
             raise InputError(str(error).replace(scratch, redact(origin))) from error
+
+
+def _packaged(name: str) -> Path:
+    folders = {config.parent.name: config.parent for config in PRETRAINED.glob(f"*/{CONFIG_FILE}")}
+    if PACKAGED == PRETRAINED:
+        folders["small"] = PACKAGED
+    if not folders:
+        raise InputError("this installation has no packaged model. Reinstall somtab, or give a model's address.")
+    if name not in folders:
+        known = ", ".join(f"packaged:{other}" for other in sorted(folders))
+        raise InputError(f"there is no packaged model named {name!r}. The package has {known}.")
+    return folders[name]
 
 
 def _check_local(folder: Path) -> None:

@@ -191,8 +191,9 @@ def test_precision_and_device_can_change_after_fit(make, table):
     assert_array_equal(model.predict_proba(table[0]), make(precision="float32").fit(*table).predict_proba(table[0]))
 
 
-def test_a_pickle_of_the_first_format_still_opens():
-    folder = Path(__file__).parents[1] / "fixtures/classifier-v1"
+@pytest.mark.parametrize("fixture", ["classifier-v1", "classifier-packaged-v1"])
+def test_a_pickle_of_an_earlier_release_keeps_its_answers(fixture):
+    folder = Path(__file__).parents[1] / "fixtures" / fixture
     model = pickle.loads((folder / "classifier.pickle").read_bytes())
     expected = json.loads((folder / "expected.json").read_text())
     assert_allclose(model.predict_proba(pd.DataFrame(expected["queries"])), expected["probabilities"], atol=1e-5)

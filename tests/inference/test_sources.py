@@ -91,3 +91,15 @@ def test_short_addresses(tiny_model, tmp_path, monkeypatch):
 def test_malformed_registry_addresses_show_the_right_form(address):
     with pytest.raises(InputError, match="Write models:/somtab/3"):
         resolve_model(address)
+
+
+def test_a_packaged_model_is_found_by_name():
+    assert resolve_model("packaged:small") == resolve_model(None)
+    assert read_metadata(resolve_model("packaged:small"))["recipe_name"] == "small"
+    assert expand_address("packaged:small", "somtab") == "packaged:small"
+
+
+@pytest.mark.parametrize("name", ["large", "", "../pretrained/small"])
+def test_an_unknown_packaged_name_lists_those_that_exist(name):
+    with pytest.raises(InputError, match=r"no packaged model named .* has .*packaged:small"):
+        resolve_model(f"packaged:{name}")
