@@ -13,7 +13,7 @@ from typing import Any
 
 from somtab.errors import InputError
 from somtab.evaluation.data.datasets import Dataset
-from somtab.evaluation.encoding import as_categories, as_complete, as_numbers
+from somtab.evaluation.encoding import as_categories, as_codes, as_complete, as_numbers
 from somtab.evaluation.measure import warm_up
 from somtab.evaluation.methods import Method, Runtime, file_digest
 from somtab.evaluation.worker import describe
@@ -40,9 +40,21 @@ def _xgboost(runtime: Runtime, _: Path | None) -> Any:
 def _catboost(runtime: Runtime, _: Path | None) -> Any:
     from catboost import CatBoostClassifier
 
-    return CatBoostClassifier(
-        random_seed=runtime.seed, thread_count=runtime.threads, verbose=False, allow_writing_files=False
-    )
+    settings = {"verbose": False, "allow_writing_files": False}
+    return _ToldCategories(CatBoostClassifier(random_seed=runtime.seed, thread_count=runtime.threads, **settings))
+
+
+class _ToldCategories:
+    """Tells CatBoost which columns are categories, since it does not go by their dtype."""
+
+    def __init__(self, booster: Any) -> None:
+        self._booster = booster
+
+    def fit(self, X: Any, y: Any) -> None:
+        self._booster.fit(X, y, cat_features=list(X.select_dtypes("integer")))
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._booster, name)
 
 
 def _realmlp(runtime: Runtime, _: Path | None) -> Any:
@@ -99,13 +111,15 @@ class _Baseline:
     encode: Callable[[Dataset], Dataset] = as_numbers
     uses_gpu: bool = False
     cached_weights: Callable[[], Path | None] | None = None
+    revision: int = 1
+    """Raise it when the baseline's predictions change, so that its stored rows are measured again."""
 
 
 BASELINES = {
     "random-forest": _Baseline(_random_forest, "sklearn"),
     "extra-trees": _Baseline(_extra_trees, "sklearn"),
     "xgboost": _Baseline(_xgboost, "xgboost"),
-    "catboost": _Baseline(_catboost, "catboost"),
+    "catboost": _Baseline(_catboost, "catboost", encode=as_codes, revision=2),
     "realmlp": _Baseline(_realmlp, "pytabkit", "peers", as_complete, uses_gpu=True),
     "tabicl": _Baseline(_tabicl, "tabicl", "peers", as_categories, uses_gpu=True, cached_weights=_cached_tabicl),
     "tabpfn": _Baseline(_tabpfn, "tabpfn", "peers", as_categories, uses_gpu=True, cached_weights=_cached_tabpfn),
@@ -134,7 +148,8 @@ def _method(name: str, weights: Path | None) -> Method:
         raise InputError(f"there is no baseline {name!r}. Choose from {', '.join(BASELINES)}.")
     baseline = BASELINES[name]
     version = _installed_version(name, baseline)
-    method = Method(name, baseline.build, version, {"baseline": name}, baseline.encode, uses_gpu=baseline.uses_gpu)
+    identity = {"baseline": name} | ({"revision": baseline.revision} if baseline.revision > 1 else {})
+    method = Method(name, baseline.build, version, identity, baseline.encode, uses_gpu=baseline.uses_gpu)
     if baseline.cached_weights is None:
         return method
     weights = weights or baseline.cached_weights()

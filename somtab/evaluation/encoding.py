@@ -32,6 +32,16 @@ def as_numbers(dataset: Dataset) -> Dataset:
     return replace(dataset, X_context=coded.X_context.astype(float), X_query=coded.X_query.astype(float))
 
 
+def as_codes(dataset: Dataset) -> Dataset:
+    """Make each number a float and each category an integer, with -1 for one that is missing or unseen."""
+    coded = as_categories(dataset)
+    context, queries = (
+        X.assign(**{name: X[name].cat.codes for name in X.select_dtypes("category")})
+        for X in (coded.X_context, coded.X_query)
+    )
+    return replace(dataset, X_context=context, X_query=queries)
+
+
 def as_complete(dataset: Dataset) -> Dataset:
     """Like `as_categories`, with the context's mean in place of each missing number."""
     coded = as_categories(dataset)

@@ -37,6 +37,17 @@ def test_a_baseline_learns_a_mixed_table_and_leaves_no_files(name, module, tmp_p
     assert not list(tmp_path.iterdir())
 
 
+def test_catboost_is_told_its_categories_and_rows_from_before_that_are_not_reused():
+    pytest.importorskip("catboost")
+    (method,) = baseline_methods(["catboost"])
+    data, booster = method.encode(dataset()), method.build(Runtime(), None)
+    booster.set_params(iterations=2)
+    booster.fit(data.X_context, data.y_context)
+    assert booster.get_cat_feature_indices() == [2]
+    assert method.identity != {"baseline": "catboost"}
+    assert baseline_methods(["extra-trees"])[0].identity == {"baseline": "extra-trees"}
+
+
 def test_every_baseline_that_cannot_run_is_named_at_once(monkeypatch):
     monkeypatch.setitem(sys.modules, "xgboost", None)
     monkeypatch.setitem(sys.modules, "pytabkit", None)
