@@ -8,10 +8,11 @@ from __future__ import annotations
 import hashlib
 import json
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, get_args
 
 from pydantic import ValidationError
 
+from somtab.config.base import TaskKind
 from somtab.config.model import ModelConfig
 from somtab.errors import InputError
 from somtab.storage.atomic import atomic_write
@@ -39,6 +40,7 @@ def save_model(model: SOMTab, folder: Path, metadata: dict[str, Any]) -> None:
     document = {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
+        "task": model.task,
         "architecture": model.config.model_dump(mode="json"),
         "parameters": sum(parameter.numel() for parameter in model.parameters()),
         "weights_sha256": hashlib.sha256(weights).hexdigest(),
@@ -68,7 +70,7 @@ def load_model(folder: Path) -> SOMTab:
     if hashlib.sha256(weights).hexdigest() != document["weights_sha256"]:
         raise _damaged(folder, f"{WEIGHTS_FILE} does not match its checksum")
     with torch.random.fork_rng(devices=[]):  # Loading must not move the caller's random state.
-        model = SOMTab(config)
+        model = SOMTab(config, _task(folder, document))
     try:
         model.load_state_dict(safetensors.torch.load(weights))
     except (RuntimeError, safetensors.SafetensorError) as error:
@@ -84,6 +86,11 @@ def read_metadata(folder: Path) -> dict[str, Any]:
 def read_architecture(folder: Path) -> ModelConfig:
     """The sizes of the saved model."""
     return _architecture(Path(folder), read_document(folder))
+
+
+def read_task(folder: Path) -> TaskKind:
+    """Whether the saved model classifies or regresses."""
+    return _task(Path(folder), read_document(folder))
 
 
 def read_document(folder: Path) -> dict[str, Any]:
@@ -106,6 +113,13 @@ def read_document(folder: Path) -> dict[str, Any]:
         if not isinstance(document.get(field), kind):
             raise _damaged(folder, f"{CONFIG_FILE} has no valid '{field}'")
     return document
+
+
+def _task(folder: Path, document: dict[str, Any]) -> TaskKind:
+    task: TaskKind = document.get("task", "classification")  # The first release wrote none, and only classified.
+    if task not in get_args(TaskKind):
+        raise InputError(f"the model in {folder} is for the task {task!r}, which this somtab lacks. Upgrade somtab.")
+    return task
 
 
 def _architecture(folder: Path, document: dict[str, Any]) -> ModelConfig:

@@ -1,4 +1,4 @@
-"""SOMTab: a table and its context labels in, class logits for the query rows out."""
+"""SOMTab: a table and its context labels in, class logits or quantiles for the query rows out."""
 
 from dataclasses import dataclass
 
@@ -6,11 +6,14 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from somtab.config.base import TaskKind
 from somtab.config.model import ModelConfig
-from somtab.model import cost
+from somtab.errors import InputError
+from somtab.model import cost, quantiles
 from somtab.model.encoder import SetOrderEncoder, TableMemory
 from somtab.model.kernel.head import Evidence, KernelHead, KernelMemory
 from somtab.model.layers import Head
+from somtab.model.quantiles import Units
 from somtab.model.reader import Reader, ReaderMemory
 from somtab.model.set_order import SeedSlots
 from somtab.model.shapes import check_context, check_queries
@@ -25,6 +28,8 @@ class ContextCache:
     table: TableMemory
     reader: ReaderMemory
     kernel: KernelMemory | None
+    units: Units | None
+    """Of the targets, in regression."""
 
 
 class SOMTab(nn.Module):
@@ -33,42 +38,48 @@ class SOMTab(nn.Module):
     `X` is z-scored and finite, and context rows come first. Where tasks of one batch differ in
     width, `n_features` gives each one's own, and the columns past it are ignored. Logits cover
     `config.max_classes`: take the softmax over as many as the task has.
+
+    For regression the labels are floats of any moderate scale. In place of logits come the
+    quantiles at `quantiles.LEVELS`, which are in the labels' units and never cross.
     """
 
-    def __init__(self, config: ModelConfig) -> None:
+    def __init__(self, config: ModelConfig, task: TaskKind = "classification") -> None:
         super().__init__()
-        self.config = config
+        if task == "regression" and config.kernel.enabled:
+            raise InputError("this kernel head only classifies. For regression, set model.kernel.enabled=false.")
+        self.config, self.task = config, task
         self.recompute = False  # Trades a second forward pass for most of the activation memory.
         self.encoder = SetOrderEncoder(config)
         self.late_labels = nn.Embedding(config.max_classes, config.row_width)
         self.reader = Reader(config)
-        self.head = Head(config.row_width, config.ffn_factor, config.max_classes)
+        outputs = quantiles.CONTROLS if task == "regression" else config.max_classes
+        self.head = Head(config.row_width, config.ffn_factor, outputs)
         nn.init.normal_(self.late_labels.weight, std=0.5)
         self.kernel = KernelHead(config) if config.kernel.enabled else None
 
     def forward(self, X: Tensor, y_context: Tensor, n_features: Tensor | None = None) -> Tensor:
-        """Return logits [B, Q, C] from `X` [B, T + Q, M] and `y_context` [B, T]."""
+        """Return logits [B, Q, C] or quantiles [B, Q, K] from `X` [B, T + Q, M] and `y_context` [B, T]."""
+        rows_BND, _, kernel, units = self._labelled_rows(X, y_context, n_features)
         n_context = y_context.shape[1]
-        rows_BND, _, kernel = self._labelled_rows(X, y_context, n_features)
         evidence = self._weigh(kernel, X[:, n_context:])
         if evidence is not None:
             context_BTD, queries_BQD = rows_BND[:, :n_context], rows_BND[:, n_context:]
             rows_BND = torch.cat([context_BTD, queries_BQD + evidence.embedding_BQD], dim=1)
-        return self._logits(self.reader(rows_BND, n_context, self.recompute), evidence)
+        return self._answer(self.reader(rows_BND, n_context, self.recompute), evidence, units)
 
     def encode_context(self, X_context: Tensor, y_context: Tensor, n_features: Tensor | None = None) -> ContextCache:
         """Do the work that depends on the context alone, once for any number of queries."""
-        context_BTD, table, kernel = self._labelled_rows(X_context, y_context, n_features)
+        context_BTD, table, kernel, units = self._labelled_rows(X_context, y_context, n_features)
         context_BTD = context_BTD[:, : y_context.shape[1]]
-        return ContextCache(tuple(X_context.shape), table, self.reader.remember(context_BTD), kernel)
+        return ContextCache(tuple(X_context.shape), table, self.reader.remember(context_BTD), kernel, units)
 
     def embed(self, cache: ContextCache, X_query: Tensor) -> Tensor:
         """Return the representations [B, Q, D] from which the head predicts."""
         return self._recall(cache, X_query)[0]
 
     def predict(self, cache: ContextCache, X_query: Tensor) -> Tensor:
-        """Return the logits [B, Q, C] that `forward` would give these queries."""
-        return self._logits(*self._recall(cache, X_query))
+        """Return the logits or quantiles that `forward` would give these queries."""
+        return self._answer(*self._recall(cache, X_query), cache.units)
 
     def context_bytes(self, rows: int, features: int) -> int:
         """Estimate the peak memory of one cached context, at the model's present precision."""
@@ -86,15 +97,23 @@ class SOMTab(nn.Module):
 
     def _labelled_rows(
         self, X_BNM: Tensor, y_BT: Tensor, n_features_B: Tensor | None
-    ) -> tuple[Tensor, TableMemory, KernelMemory | None]:
+    ) -> tuple[Tensor, TableMemory, KernelMemory | None, Units | None]:
         """The reader's input: each row's representation, plus its label in context rows."""
         check_context(X_BNM, y_BT, n_features_B)
-        rows_BND, table = self.encoder(X_BNM, y_BT, n_features_B, self.recompute)
-        n_context, labels_BTD, kernel = y_BT.shape[1], self.late_labels(y_BT), None
+        n_context, kernel, units = y_BT.shape[1], None, None
+        if self.task == "regression":
+            # Bins of the target stand where classes do, so that a regressor can start from a classifier's weights.
+            units, bins = Units.of(y_BT := y_BT.to(X_BNM.dtype)), self.config.max_classes
+            y_BT = units.scores(y_BT)
+            classes_BT = quantiles.rank_bins(y_BT, bins)
+            labels_BTD = quantiles.soft_bins(y_BT, bins) @ self.late_labels.weight
+        else:
+            classes_BT, labels_BTD = y_BT, self.late_labels(y_BT)
+        rows_BND, table = self.encoder(X_BNM, classes_BT, n_features_B, self.recompute)
         if self.kernel is not None:
             kernel, evidence_BTD = self.kernel.remember(X_BNM[:, :n_context], y_BT, n_features_B)
             labels_BTD = labels_BTD + evidence_BTD
-        return rows_BND + functional.pad(labels_BTD, (0, 0, 0, X_BNM.shape[1] - n_context)), table, kernel
+        return rows_BND + functional.pad(labels_BTD, (0, 0, 0, X_BNM.shape[1] - n_context)), table, kernel, units
 
     def _recall(self, cache: ContextCache, X_BQM: Tensor) -> tuple[Tensor, Evidence | None]:
         check_queries(X_BQM, cache.shape)
@@ -106,8 +125,10 @@ class SOMTab(nn.Module):
     def _weigh(self, memory: KernelMemory | None, X_BQM: Tensor) -> Evidence | None:
         return None if self.kernel is None or memory is None else self.kernel.weigh(memory, X_BQM)
 
-    def _logits(self, queries_BQD: Tensor, evidence: Evidence | None) -> Tensor:
+    def _answer(self, queries_BQD: Tensor, evidence: Evidence | None, units: Units | None) -> Tensor:
         logits_BQC = self.head(queries_BQD)
+        if units is not None:
+            return units.restore(quantiles.bend(quantiles.normal_quantiles(logits_BQC), logits_BQC))
         if self.kernel is None or evidence is None:
             return logits_BQC
         return logits_BQC + self.kernel.logits(evidence, queries_BQD)

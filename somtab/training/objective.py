@@ -1,4 +1,4 @@
-"""The pretraining loss: each task's mean cross-entropy over its query rows (Equation 1)."""
+"""The pretraining loss: each task's mean cross-entropy over its query rows (Equation 1), or its pinball loss."""
 
 import numpy as np
 import torch
@@ -6,21 +6,40 @@ from torch import Tensor
 from torch.nn import functional
 
 from somtab.model.network import SOMTab
+from somtab.model.quantiles import Units, pinball
 from somtab.training.batches import MicroBatch
+
+_SMALL_ERROR = 0.1
+"""In standard deviations of the target. Above about this CRPS, a task's loss grows as its logarithm."""
 
 
 def task_scores(model: SOMTab, batch: MicroBatch, device: torch.device) -> tuple[Tensor, Tensor]:
-    """The loss and the accuracy of each task of a micro-batch."""
+    """The loss of each task of a micro-batch, and its accuracy or, in regression, its R-squared."""
     X, y = _to_device(batch.X, device), _to_device(batch.y, device)
     is_padded = batch.n_features.min() < batch.X.shape[2]
     n_features = _to_device(batch.n_features, device) if is_padded else None
     y_context, y_query = y[:, : batch.n_context], y[:, batch.n_context :]
 
-    logits = model(X, y_context, n_features).float()
-    absent = torch.arange(logits.shape[2], device=device) > y_context.amax(1)[:, None, None]
+    scores = _regression_scores if model.task == "regression" else _classification_scores
+    return scores(model(X, y_context, n_features).float(), y_context, y_query)
+
+
+def _classification_scores(logits: Tensor, y_context: Tensor, y_query: Tensor) -> tuple[Tensor, Tensor]:
+    absent = torch.arange(logits.shape[2], device=logits.device) > y_context.amax(1)[:, None, None]
     logits = logits.masked_fill(absent, -torch.inf)
     losses = functional.cross_entropy(logits.flatten(0, 1), y_query.flatten(), reduction="none")
     return losses.view_as(y_query).mean(1), (logits.argmax(2) == y_query).float().mean(1)
+
+
+def _regression_scores(quantiles: Tensor, y_context: Tensor, y_query: Tensor) -> tuple[Tensor, Tensor]:
+    """With the logarithm, an error a tenth smaller is worth about as much on an easy task as on a noisy one.
+
+    R-squared is measured against the context's mean, and stops at -1 so that no one task decides a step's figure.
+    """
+    units = Units.of(y_context)
+    quantiles, y_query = units.scores(quantiles.flatten(1)).view_as(quantiles), units.scores(y_query)
+    unexplained = (quantiles.detach().mean(2) - y_query).square().mean(1) / y_query.square().mean(1).clamp_min(1e-12)
+    return (pinball(quantiles, y_query).mean(1) / _SMALL_ERROR).log1p(), (1 - unexplained).clamp_min(-1)
 
 
 def _to_device(array: np.ndarray, device: torch.device) -> Tensor:

@@ -31,9 +31,9 @@ def scramble(module):
     return module
 
 
-def tiny_network(**sizes):
+def tiny_network(task="classification", **sizes):
     torch.manual_seed(0)
-    return scramble(SOMTab(ModelConfig(**SIZES | sizes)))
+    return scramble(SOMTab(ModelConfig(**SIZES | sizes), task))
 
 
 def random_task(tasks=2, context=20, queries=7, features=5, seed=0):
