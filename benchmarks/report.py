@@ -11,7 +11,7 @@ from matplotlib.ticker import LogLocator
 from benchmarks import targets
 from benchmarks.harness import Result
 from somtab.errors import SomtabError
-from somtab.evaluation.page import COLORS
+from somtab.report.page import COLORS
 
 Results = dict[str, Result]
 """By benchmark. Each result also names its `machine`."""

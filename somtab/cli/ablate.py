@@ -37,17 +37,17 @@ def ablate(
 
         ablation = load_ablation(*split_arguments(arguments))
 
-        from somtab.distributed.tune.ablate import ablate as run
+        from somtab.distributed.tune.studies import run_ablation
 
-        result = run(ablation, stop)
-    if (outcome := result.outcome) is None:
-        out.print(f"Stopped with runs left, in {result.folder}. To go on, run the same command again.")
+        folder, outcome = run_ablation(ablation, stop)
+    if outcome is None:
+        out.print(f"Stopped with runs left, in {folder}. To go on, run the same command again.")
         return
     if outcome.variants:
         out.print()
         print_table(*outcome.summary())
         out.print(f"\n{outcome.conclusion()}\n")
-        out.print(f"Report: {result.folder}/report.html\nCurves: {result.folder}/curves.png")
+        out.print(f"Report: {folder}/report.html\nCurves: {folder}/curves.png")
     if outcome.failed:
         names = ", ".join(trial.name for trial in outcome.failed)
         raise SomtabError(f"{names} failed. The same command tries again. The first fault: {outcome.failed[0].error}")

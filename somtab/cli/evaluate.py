@@ -17,7 +17,7 @@ from somtab.storage.secrets import redact
 if TYPE_CHECKING:
     from somtab.evaluation.aggregate import Comparison
     from somtab.evaluation.methods import Method
-    from somtab.evaluation.results import Row
+    from somtab.evaluation.results import ResultRow
 
 app = typer.Typer()
 
@@ -67,8 +67,9 @@ def evaluate(
     from somtab.evaluation.data.sources import find_sources
     from somtab.evaluation.device import choose_device, gpu_here
     from somtab.evaluation.harness import Evaluation, Executor, Options, run_here
-    from somtab.evaluation.report import REPORT_FILE, write_report
-    from somtab.evaluation.results import RESULTS_FILE, Results
+    from somtab.evaluation.results import RESULTS_FILE, ResultsFolder
+    from somtab.report.evaluation import write_report
+    from somtab.report.page import REPORT
     from somtab.storage.folder import open_folder
     from somtab.tables.read import ReadOptions
 
@@ -89,7 +90,7 @@ def evaluate(
             executor, has_gpu, out = run_on_ray, cluster_has_gpu, lasting(out)
         chosen = choose_device(device.value, methods, has_gpu)
         options = Options(max_context, max_queries, seed, threads, chosen, time_limit)
-        results = Results(open_folder(out))
+        results = ResultsFolder(open_folder(out))
         evaluation = Evaluation(sources, methods, results, options)
         total = len(sources) * len(methods)
         output.err.print(f"Evaluating {', '.join(method.name for method in methods)} on {place}.")
@@ -107,7 +108,7 @@ def evaluate(
     comparison = compare(rows, compare_by.value)
     write_report(results.folder, redact(data), rows, comparison, options, compare_by.value)
     _print_summary(rows, comparison)
-    output.out.print(f"Results: {results.folder}/{RESULTS_FILE}\nReport:  {results.folder}/{REPORT_FILE}")
+    output.out.print(f"Results: {results.folder}/{RESULTS_FILE}\nReport:  {results.folder}/{REPORT}")
     if len(comparison.methods) < len(methods) or not comparison.datasets:
         raise SomtabError(f"no data set was finished by every method. The reasons are in {RESULTS_FILE}.")
 
@@ -136,8 +137,8 @@ def _methods(
     return [*model_methods(models or [], **settings), *others]
 
 
-def _print_summary(rows: list["Row"], comparison: "Comparison") -> None:
-    from somtab.evaluation.report import caveats, summary_table
+def _print_summary(rows: list["ResultRow"], comparison: "Comparison") -> None:
+    from somtab.report.evaluation import caveats, summary_table
 
     if comparison.datasets:
         header, cells = summary_table(comparison)

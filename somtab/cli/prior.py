@@ -31,8 +31,8 @@ def prior(
     except OSError as error:
         raise InputError(f"--out {out} cannot be used as a folder ({error.strerror}). Choose another") from error
 
-    from somtab.experiments.prior_page.report import prior_page, summary
-    from somtab.experiments.prior_page.survey import spread_addresses, take_survey
+    from somtab.experiments.prior_survey import spread_addresses, take_survey
+    from somtab.report.prior import prior_page, summary
 
     addresses = spread_addresses(recipe, tasks)
     if len(addresses) < tasks:

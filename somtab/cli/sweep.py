@@ -45,11 +45,11 @@ def sweep(
 
         settings = load_sweep(*split_arguments(arguments))
 
-        from somtab.distributed.tune.sweep import run_sweep
+        from somtab.distributed.tune.studies import run_sweep
 
-        result = run_sweep(settings, stop)
-    if (board := result.board) is None:
-        out.print(f"Stopped with trials left, in {result.folder}. To go on, run the same command again.")
+        folder, board = run_sweep(settings, stop)
+    if board is None:
+        out.print(f"Stopped with trials left, in {folder}. To go on, run the same command again.")
         return
     if board.winner is None:
         fault = next(trial.error for trial in board.trials if trial.error)
@@ -58,8 +58,8 @@ def sweep(
     out.print()
     print_table(header, rows[:_ROWS_SHOWN])
     out.print(f"\n{board.conclusion()}\n")
-    out.print(f"Report:      {result.folder}/report.html\nLeaderboard: {result.folder}/leaderboard.csv")
-    best = f"{result.folder}/best.yaml"
+    out.print(f"Report:      {folder}/report.html\nLeaderboard: {folder}/leaderboard.csv")
+    best = f"{folder}/best.yaml"
     if "://" in best:
         out.print(f"Best recipe: {best} (copy it here for `somtab pretrain best.yaml`)")
     else:

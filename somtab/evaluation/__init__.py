@@ -1,1 +1,1 @@
-"""Data sets, baselines, metrics and reports."""
+"""Data sets, baselines, metrics, and the harness that runs every method on every data set."""

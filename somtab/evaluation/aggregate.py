@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from somtab.evaluation.results import Row
+from somtab.evaluation.results import ResultRow
 
 Matrix = NDArray[np.float64]
 
@@ -72,16 +72,16 @@ def bootstrap(values: Matrix, statistic: Callable[..., Any] = np.mean) -> list[E
     return estimates
 
 
-def by_dataset(rows: Sequence[Row]) -> pd.DataFrame:
+def by_dataset(rows: Sequence[ResultRow]) -> pd.DataFrame:
     """Average the splits, by (data set, method). A pair with any split unfinished is left out."""
-    table = pd.DataFrame([row.model_dump() for row in rows], columns=list(Row.model_fields))
+    table = pd.DataFrame([row.model_dump() for row in rows], columns=list(ResultRow.model_fields))
     table["seconds_per_1k"] = 1000 * table["seconds"].astype(float) / table["context_rows"].astype(float)
     table["finished"] = table["status"] == "ok"
     groups = table.astype(dict.fromkeys(_MEASURES, float)).groupby(["dataset", "method"], sort=False)
     return groups[_MEASURES].mean()[groups["finished"].all()]
 
 
-def compare(rows: Sequence[Row], by: str = "log-loss") -> Comparison:
+def compare(rows: Sequence[ResultRow], by: str = "log-loss") -> Comparison:
     """Aggregate rows. `by` is the error behind improvability and wins: log-loss, accuracy or tabarena."""
     table = by_dataset(rows)
     finished = set(table.index)

@@ -8,17 +8,17 @@ from collections.abc import Callable, Generator, Iterator, Sequence
 from dataclasses import asdict, dataclass
 from typing import Literal
 
-from somtab.evaluation.data.datasets import NotClassification, Source
+from somtab.evaluation.data.datasets import DatasetSource, NotClassification
 from somtab.evaluation.methods import Method, Runtime, require_distinct_names
-from somtab.evaluation.results import Results, Row
-from somtab.evaluation.worker import Failure, Job, Outcome, Workers, describe
+from somtab.evaluation.results import ResultRow, ResultsFolder
+from somtab.evaluation.worker import Failure, FitJob, Outcome, Workers, describe
 
 log = logging.getLogger(__name__)
 
 # Raise this when a change to the encoding, a baseline or a metric makes stored rows wrong.
 PROTOCOL = 1
 
-Executor = Callable[[Iterator[Job]], Generator[tuple[Job, Outcome], None, None]]
+Executor = Callable[[Iterator[FitJob]], Generator[tuple[FitJob, Outcome], None, None]]
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Options:
     time_limit: float | None = None
 
 
-def run_here(jobs: Iterator[Job]) -> Generator[tuple[Job, Outcome], None, None]:
+def run_here(jobs: Iterator[FitJob]) -> Generator[tuple[FitJob, Outcome], None, None]:
     """Run jobs on this machine, one at a time so that they do not disturb each other's timing."""
     with contextlib.closing(Workers()) as workers:
         for job in jobs:
@@ -44,17 +44,17 @@ class Evaluation:
     """One command's data sets and methods."""
 
     def __init__(
-        self, sources: Sequence[Source], methods: Sequence[Method], results: Results, options: Options
+        self, sources: Sequence[DatasetSource], methods: Sequence[Method], results: ResultsFolder, options: Options
     ) -> None:
         require_distinct_names(methods)
         self._sources, self._methods, self._results, self._options = sources, methods, results, options
-        self._rows: dict[tuple[str, int, str], Row] = {}
+        self._rows: dict[tuple[str, int, str], ResultRow] = {}
         self._advance: Callable[[int], None] = lambda count: None
         self._keys: set[str] = set()
         self.reused = 0
 
     @property
-    def rows(self) -> list[Row]:
+    def rows(self) -> list[ResultRow]:
         """The rows so far, in the order of the data sets and the methods."""
         cells = ((source.name, source.split, method.name) for source in self._sources for method in self._methods)
         return [self._rows[cell] for cell in cells if cell in self._rows]
@@ -64,7 +64,7 @@ class Evaluation:
         """How many stored rows belong to other methods, data or options."""
         return len(self._results.stored.keys() - self._keys)
 
-    def run(self, executor: Executor = run_here, advance: Callable[[int], None] | None = None) -> list[Row]:
+    def run(self, executor: Executor = run_here, advance: Callable[[int], None] | None = None) -> list[ResultRow]:
         """Measure what is not stored, and return a row for every pair. `advance` is told of each row."""
         self._advance = advance or self._advance
         self._results.prepare()
@@ -82,7 +82,7 @@ class Evaluation:
         self._results.write_table(self.rows)
         return self.rows
 
-    def _jobs(self) -> Iterator[Job]:
+    def _jobs(self) -> Iterator[FitJob]:
         """Read data sets one at a time, as the executor asks for work."""
         options = self._options
         for source in self._sources:
@@ -101,28 +101,30 @@ class Evaluation:
                     self.reused += 1
                     self._add(stored.model_copy(update={"method": method.name}))
                 else:
-                    yield Job(key, method, dataset, runtime, options.time_limit)
+                    yield FitJob(key, method, dataset, runtime, options.time_limit)
 
-    def _add_unusable(self, source: Source, error: Exception) -> None:
+    def _add_unusable(self, source: DatasetSource, error: Exception) -> None:
         status: Literal["skipped", "failed"] = "skipped" if isinstance(error, NotClassification) else "failed"
         reason = describe(error).reason
         log.warning("%s %s: %s", source.name, "is skipped" if status == "skipped" else "cannot be used", reason)
         for method in self._methods:
-            self._add(Row(dataset=source.name, split=source.split, method=method.name, status=status, error=reason))
+            self._add(
+                ResultRow(dataset=source.name, split=source.split, method=method.name, status=status, error=reason)
+            )
 
-    def _add(self, row: Row) -> None:
+    def _add(self, row: ResultRow) -> None:
         self._rows[row.dataset, row.split, row.method] = row
         self._advance(1)
 
 
-def _key(source: Source, fingerprint: str, method: Method, runtime: Runtime) -> str:
+def _key(source: DatasetSource, fingerprint: str, method: Method, runtime: Runtime) -> str:
     facts = [PROTOCOL, source.name, source.split, fingerprint, method.version, method.identity, asdict(runtime)]
     return hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()[:24]
 
 
-def _row(job: Job, outcome: Outcome) -> Row:
+def _row(job: FitJob, outcome: Outcome) -> ResultRow:
     dataset = job.dataset
-    row = Row(
+    row = ResultRow(
         dataset=dataset.name,
         method=job.method.name,
         split=dataset.split,

@@ -8,8 +8,9 @@ latest command, with its failures.
 import csv
 import io
 import logging
-from collections.abc import Iterable
-from typing import Literal
+from collections.abc import Iterable, Mapping
+from itertools import chain
+from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 
@@ -23,7 +24,7 @@ RESULTS_FILE = "results.csv"
 _ROWS = "rows"
 
 
-class Row(BaseModel):
+class ResultRow(BaseModel):
     """One method on one split of one data set. The fields are the columns of `results.csv`."""
 
     model_config = ConfigDict(frozen=True)
@@ -54,7 +55,7 @@ class _Versioned(BaseModel):
     format_version: int
 
 
-class Results:
+class ResultsFolder:
     """Reads and writes an evaluation's folder. Opening it reads every stored row."""
 
     def __init__(self, folder: Folder) -> None:
@@ -68,16 +69,16 @@ class Results:
         if not self.folder.exists(RESULTS_FILE):
             self.write_table([])
 
-    def store(self, key: str, row: Row) -> None:
+    def store(self, key: str, row: ResultRow) -> None:
         """Keep a finished row for later runs."""
         self.folder.write(f"{_ROWS}/{key}.json", row.model_dump_json(indent=2).encode() + b"\n")
         self.stored[key] = row
 
-    def write_table(self, rows: Iterable[Row]) -> None:
+    def write_table(self, rows: Iterable[ResultRow]) -> None:
         """Replace `results.csv`."""
-        self.folder.write(RESULTS_FILE, csv_bytes(Row.model_fields, (row.model_dump().values() for row in rows)))
+        self.folder.write(RESULTS_FILE, as_csv((row.model_dump() for row in rows), ResultRow.model_fields))
 
-    def _read(self, name: str) -> Row | None:
+    def _read(self, name: str) -> ResultRow | None:
         data = self.folder.read(f"{_ROWS}/{name}")
         try:
             version = _Versioned.model_validate_json(data).format_version
@@ -86,7 +87,7 @@ class Results:
                     f"{self.folder} holds results of format version {version}, and this somtab reads up to "
                     f"{FORMAT_VERSION}. Upgrade somtab, or choose another --out."
                 )
-            return Row.model_validate_json(data)
+            return ResultRow.model_validate_json(data)
         except ValidationError:
             log.warning("%s/%s/%s is damaged, so that row will be measured again", self.folder, _ROWS, name)
             return None
@@ -99,8 +100,10 @@ class Results:
             raise InputError(f"{self.folder}/{RESULTS_FILE} was not written by somtab. Choose another --out.")
 
 
-def csv_bytes(header: Iterable[str], rows: Iterable[Iterable[object]]) -> bytes:
-    """Write a CSV file in memory. None is an empty cell."""
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows([header, *rows])
+def as_csv(rows: Iterable[Mapping[str, Any]], header: Iterable[str] = ()) -> bytes:
+    """Rows as a CSV file, with the columns of `header` first. None, or a column that a row lacks, is an empty cell."""
+    rows, text = list(rows), io.StringIO()
+    writer = csv.DictWriter(text, list(dict.fromkeys(chain(header, *rows))), lineterminator="\n")
+    writer.writeheader()
+    writer.writerows(rows)
     return text.getvalue().encode(errors="replace")

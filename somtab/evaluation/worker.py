@@ -27,7 +27,7 @@ _MESSAGE_LENGTH = 300
 
 
 @dataclass(frozen=True)
-class Job:
+class FitJob:
     """One method on one split of one data set."""
 
     key: str
@@ -53,7 +53,7 @@ class Workers:
     def __init__(self) -> None:
         self._processes: dict[str, _Process] = {}
 
-    def run(self, job: Job) -> Outcome:
+    def run(self, job: FitJob) -> Outcome:
         """Wait for a job's outcome."""
         slot = repr((job.method.name, job.method.version, job.method.identity, job.runtime))
         try:

@@ -1,1 +1,1 @@
-"""The paper's experiments: the ablation, sweeps and the page that shows the prior."""
+"""What an ablation, a sweep and a survey of the prior are. Nothing here needs Ray."""

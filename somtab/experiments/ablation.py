@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 from scipy.special import stdtrit
 
 from somtab.config.ablation import Ablation
+from somtab.config.experiment import scoring_steps
+from somtab.evaluation.metrics import Scores
 from somtab.experiments.results import Trial, better
 
 
@@ -90,6 +92,16 @@ class Outcome:
     def curves(self, variant: Variant, metric: str) -> NDArray[np.float64]:
         """The mean over tables, [seeds, scorings]."""
         return np.array([[one.mean(metric) for one in run.scorings] for run in self.runs[variant.name].values()])
+
+    def mean_curves(self) -> dict[int, dict[str, float]]:
+        """Each variant's means over seeds, by step, for MLflow."""
+        curves = {
+            f"{variant.name}/{metric}": self.curves(variant, metric).mean(axis=0)
+            for variant in self.variants
+            for metric in Scores._fields
+        }
+        steps = scoring_steps(self.ablation, self.ablation.scorings)
+        return {step: {key: float(curve[index]) for key, curve in curves.items()} for index, step in enumerate(steps)}
 
     def lead(self, variant: Variant, metric: str) -> Lead | None:
         """Runs are paired by seed, since those of one seed share their tasks' shapes."""

@@ -1,8 +1,6 @@
 """`results.json`: all that an ablation or a sweep knows. It resumes from this file, and never from Tune's pickles."""
 
-import csv
-import io
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable
 from typing import Any, Literal
 
 from pydantic import BaseModel, Field
@@ -13,7 +11,6 @@ from somtab.storage.manifest import DamagedError, dump_manifest, parse_manifest
 
 FORMAT_VERSION = 1
 RESULTS = "results.json"
-REPORT = "report.html"
 RUNS = "runs"
 METRIC_TITLES = {"accuracy": "Accuracy", "macro_f1": "Macro F1", "log_loss": "Log-loss"}
 
@@ -52,7 +49,7 @@ class Trial(BaseModel):
         return self.state in ("finished", "stopped")
 
 
-class Results(BaseModel):
+class StudyRecord(BaseModel):
     """The trials of one experiment, in the order in which they began."""
 
     key: str
@@ -68,7 +65,7 @@ def better(metric: str) -> int:
     return -1 if metric == "log_loss" else 1
 
 
-def read_results(folder: Folder, kind: str) -> Results | None:
+def read_results(folder: Folder, kind: str) -> StudyRecord | None:
     """The results of the ablation or sweep in `folder`, if there is one."""
     try:
         stored = parse_manifest(folder.read(RESULTS), f"somtab {kind}", FORMAT_VERSION, f"{folder}/{RESULTS}")
@@ -76,21 +73,12 @@ def read_results(folder: Folder, kind: str) -> Results | None:
         return None
     except DamagedError as error:
         raise DamagedError(f"{error}. Restore that file, or choose another run.name.") from error
-    return Results.model_validate(stored)
+    return StudyRecord.model_validate(stored)
 
 
-def write_results(folder: Folder, kind: str, results: Results) -> None:
+def write_results(folder: Folder, kind: str, results: StudyRecord) -> None:
     """Replace the stored results in one step."""
     folder.write(RESULTS, dump_manifest(f"somtab {kind}", FORMAT_VERSION, results.model_dump(mode="json")))
-
-
-def as_csv(rows: Sequence[Mapping[str, Any]]) -> bytes:
-    """Rows as a CSV file. A row may lack some columns."""
-    text = io.StringIO()
-    writer = csv.DictWriter(text, list(dict.fromkeys(key for row in rows for key in row)), lineterminator="\n")
-    writer.writeheader()
-    writer.writerows(rows)
-    return text.getvalue().encode()
 
 
 def score_rows(trial: Trial, /, **labels: Any) -> Iterable[dict[str, Any]]:

@@ -14,7 +14,7 @@ import pandas as pd
 from somtab.cli.main import main
 from somtab.evaluation.data.datasets import make_dataset
 from somtab.evaluation.methods import Method
-from somtab.evaluation.results import Row
+from somtab.evaluation.results import ResultRow
 
 
 def table(seed=0, rows=90, classes=3):
@@ -59,7 +59,7 @@ def write_talent(folder, task_type="binclass", **arrays):
 def row(dataset, method, log_loss=0.5, **fields):
     sizes = {"context_rows": 1000, "query_rows": 100, "features": 3, "classes": 2}
     scores = {"accuracy": 0.5, "macro_f1": 0.5, "log_loss": log_loss, "seconds": 1.0, "peak_memory_mb": 1.0}
-    return Row(**{"dataset": dataset, "method": method, **sizes, **scores, **fields})
+    return ResultRow(**{"dataset": dataset, "method": method, **sizes, **scores, **fields})
 
 
 def evaluate(*arguments):

@@ -7,19 +7,19 @@ from pathlib import Path
 import pytest
 
 from somtab.errors import InputError
-from somtab.evaluation.data.datasets import Source
+from somtab.evaluation.data.datasets import DatasetSource
 from somtab.evaluation.data.sources import find_sources
 from somtab.evaluation.device import choose_device
 from somtab.evaluation.harness import Evaluation, Options
 from somtab.evaluation.measure import Measurement
 from somtab.evaluation.metrics import Scores
-from somtab.evaluation.results import Results
+from somtab.evaluation.results import ResultsFolder
 from somtab.evaluation.worker import Failure
 from somtab.storage.folder import open_folder
 from tests.evaluation.helpers import base_rates, dataset, read_results, table, write_tables
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "results-v1"
-SOURCES = [Source(name, partial(dataset, name, seed=seed)) for seed, name in enumerate("ab")]
+SOURCES = [DatasetSource(name, partial(dataset, name, seed=seed)) for seed, name in enumerate("ab")]
 MEASURED = Measurement(Scores(0.5, 0.5, 1.0), None, 2.0, 3.0)
 
 
@@ -32,7 +32,7 @@ def run(out, sources=SOURCES, methods=None, outcome=lambda job: MEASURED, **opti
             ran.append((job.dataset.name, job.method.name))
             yield job, outcome(job)
 
-    evaluation = Evaluation(sources, methods or [base_rates("m")], Results(open_folder(out)), Options(**options))
+    evaluation = Evaluation(sources, methods or [base_rates("m")], ResultsFolder(open_folder(out)), Options(**options))
     return evaluation.run(executor), ran
 
 
@@ -69,7 +69,7 @@ def test_rows_are_saved_as_they_come(tmp_path):
         {"methods": [base_rates("m", version="2")]},
         {"methods": [base_rates("m", identity={"n_estimators": 1})]},
         {"methods": [base_rates("m", uses_gpu=True)], "device": "cuda"},
-        {"sources": [Source(name, partial(dataset, name, seed=9)) for name in "ab"]},
+        {"sources": [DatasetSource(name, partial(dataset, name, seed=9)) for name in "ab"]},
         {"max_context": 20},
         {"max_queries": 20},
         {"seed": 1},
@@ -115,7 +115,7 @@ def test_a_damaged_row_is_measured_again(tmp_path, caplog):
 
 
 def test_results_of_version_1_still_open():
-    (row,) = Results(open_folder(FIXTURE)).stored.values()
+    (row,) = ResultsFolder(open_folder(FIXTURE)).stored.values()
     assert (row.dataset, row.method, row.status, row.context_rows) == ("iris", "random-forest", "ok", 100)
     assert float(read_results(FIXTURE)[0]["log_loss"]) == row.log_loss
 

@@ -9,7 +9,7 @@ import pytest
 
 from somtab.evaluation.methods import Runtime, model_methods
 from somtab.evaluation.scoring import score_model_on
-from somtab.evaluation.worker import Job
+from somtab.evaluation.worker import FitJob
 from tests.distributed.shared import joining
 from tests.evaluation.helpers import base_rates, dataset, evaluate, read_results, write_tables
 
@@ -40,11 +40,11 @@ def test_a_model_travels_with_its_job_a_crash_is_an_outcome_and_a_lost_task_is_r
     data = dataset()
 
     def jobs():
-        yield Job("model", model, data, Runtime())
+        yield FitJob("model", model, data, Runtime())
         shutil.rmtree(folder)  # As on a node that does not share the driver's disk.
-        yield Job("crash", base_rates(), replace(data, X_context=data.X_context.assign(crashes=0)), Runtime())
+        yield FitJob("crash", base_rates(), replace(data, X_context=data.X_context.assign(crashes=0)), Runtime())
         loses = data.X_context.assign(loses_its_worker=str(tmp_path / "lost"))
-        yield Job("lost", base_rates(), replace(data, X_context=loses), Runtime())
+        yield FitJob("lost", base_rates(), replace(data, X_context=loses), Runtime())
 
     with contextlib.closing(run_on_ray(jobs())) as finished:
         outcomes = {job.key: outcome for job, outcome in finished}

@@ -7,14 +7,14 @@ import pytest
 
 from somtab.evaluation import measure
 from somtab.evaluation.methods import Runtime
-from somtab.evaluation.worker import Failure, Job, Workers
+from somtab.evaluation.worker import Failure, FitJob, Workers
 from tests.evaluation.helpers import BaseRates, base_rates, dataset
 
 
 def job(behaviour="behaves", **fields):
     data = dataset(classes=2, rows=6)
     data = replace(data, X_context=data.X_context.assign(**{behaviour: 0}), y_context=data.y_context * 0 + [0, 0, 1, 1])
-    return Job(**{"key": "key", "method": base_rates(), "dataset": data, "runtime": Runtime(), **fields})
+    return FitJob(**{"key": "key", "method": base_rates(), "dataset": data, "runtime": Runtime(), **fields})
 
 
 @pytest.fixture(scope="module")

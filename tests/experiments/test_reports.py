@@ -10,11 +10,11 @@ from somtab.config.load import load_recipe
 from somtab.config.sweep import load_sweep
 from somtab.errors import InputError
 from somtab.experiments.ablation import VARIANTS, Outcome, planned_runs
-from somtab.experiments.ablation_page import write_ablation_report
 from somtab.experiments.leaderboard import Leaderboard
 from somtab.experiments.results import FORMAT_VERSION, RESULTS, read_results
 from somtab.experiments.search import propose, trial_name
-from somtab.experiments.sweep_page import write_sweep_report
+from somtab.report.ablation import write_ablation_report
+from somtab.report.sweep import write_sweep_report
 from somtab.storage.folder import open_folder
 from somtab.storage.manifest import dump_manifest
 from tests.experiments.trials import scoring, trial

@@ -19,7 +19,7 @@ _DRIVER_BYTES_A_RUN = 1.5e9
 
 
 @dataclass(frozen=True)
-class Slots:
+class ClusterShare:
     """The cluster, divided."""
 
     count: int
@@ -34,7 +34,9 @@ class Slots:
         return {f"workers.{key}": min(getattr(workers, key), self.prior_actors) for key in keys}
 
 
-def divide(plan: Plan, priors: int, trainers: list[dict[str, float]], prior_cpus: int | None, most: int) -> Slots:
+def divide(
+    plan: Plan, priors: int, trainers: list[dict[str, float]], prior_cpus: int | None, most: int
+) -> ClusterShare:
     """Divide nodes among runs that each need `plan` and `priors` prior actors.
 
     Args:
@@ -45,17 +47,17 @@ def divide(plan: Plan, priors: int, trainers: list[dict[str, float]], prior_cpus
     count = min(most, room // plan.workers)
     if prior_cpus is not None:
         count = max(1, min(count, prior_cpus // priors))
-        return Slots(count, max(1, prior_cpus // count))
+        return ClusterShare(count, max(1, prior_cpus // count))
     cpus, own = int(sum(node.get("CPU", 0) for node in trainers)), plan.workers * plan.threads
     if len(trainers) > 1 and plan.threads > 1 and not plan.gpu:
         # Each prior actor may land so as to spoil the place of one train worker.
         count = max(1, min(count, room // (plan.workers + priors)))
-        return Slots(count, max(1, room // count - plan.workers))
+        return ClusterShare(count, max(1, room // count - plan.workers))
     count = max(1, min(count, cpus // (own + priors)))
-    return Slots(count, max(1, cpus // count - own))
+    return ClusterShare(count, max(1, cpus // count - own))
 
 
-def find_slots(recipe: Recipe, runs: int, asked: int | None) -> Slots:
+def find_share(recipe: Recipe, runs: int, asked: int | None) -> ClusterShare:
     """Divide the connected cluster. One that can never hold a single run is refused."""
     plan, workers = plan_resources(recipe), recipe.workers
     priors = workers.prior_min if workers.prior == "auto" else workers.prior

@@ -17,7 +17,7 @@ from typing import Any
 
 import ray
 
-from somtab.evaluation.worker import Failure, Job, Outcome, Workers, describe
+from somtab.evaluation.worker import Failure, FitJob, Outcome, Workers, describe
 
 log = logging.getLogger(__name__)
 
@@ -32,10 +32,10 @@ def cluster_has_gpu() -> bool:
     return bool(ray.cluster_resources().get("GPU"))
 
 
-def run_on_ray(jobs: Iterator[Job]) -> Generator[tuple[Job, Outcome], None, None]:
+def run_on_ray(jobs: Iterator[FitJob]) -> Generator[tuple[FitJob, Outcome], None, None]:
     """Yield outcomes as they finish. A job whose node is lost is tried again elsewhere."""
     weights: dict[Path | None, Any] = {None: None}
-    running: dict[Any, Job] = {}
+    running: dict[Any, FitJob] = {}
     try:
         for job in jobs:
             if job.method.weights not in weights:
@@ -52,11 +52,11 @@ def run_on_ray(jobs: Iterator[Job]) -> Generator[tuple[Job, Outcome], None, None
             ray.cancel(reference, force=True)
 
 
-def _resources(job: Job) -> dict[str, int]:
+def _resources(job: FitJob) -> dict[str, int]:
     return {"CPU": job.runtime.threads, "GPU": int(job.runtime.device != "cpu")}
 
 
-def _next_finished(running: dict[Any, Job]) -> tuple[Job, Outcome]:
+def _next_finished(running: dict[Any, FitJob]) -> tuple[FitJob, Outcome]:
     warned = False
     while not (ready := ray.wait(list(running), timeout=_POLL_SECONDS)[0]):
         needs = [_resources(job) for job in running.values()]
@@ -89,7 +89,7 @@ def _pack(path: Path | None) -> dict[str, bytes]:
 
 
 @ray.remote(max_retries=_RETRIES)
-def _run(job: Job, files: dict[str, bytes] | None) -> Outcome:
+def _run(job: FitJob, files: dict[str, bytes] | None) -> Outcome:
     if files is None or job.method.weights is None:
         return _measure(job)
     folder = _scratch()
@@ -103,7 +103,7 @@ def _run(job: Job, files: dict[str, bytes] | None) -> Outcome:
         shutil.rmtree(folder)
 
 
-def _measure(job: Job) -> Outcome:
+def _measure(job: FitJob) -> Outcome:
     if job.runtime.device == "cpu":
         return _workers().run(job)
     # A process that outlived its task would hold on to a GPU that Ray has given to another.

@@ -1,20 +1,16 @@
 """One run of an experiment: `pretrain` in a thread, and its models scored on real tables as they appear."""
 
 import logging
-import tempfile
 import threading
 from collections import deque
-from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, field
 
-from somtab.config.recipe import Recipe
 from somtab.distributed.cluster.failures import summarise
 from somtab.distributed.train.pretrain import pretrain
 from somtab.errors import SomtabError
-from somtab.evaluation.data.datasets import Dataset
-from somtab.evaluation.scoring import score_model_on
+from somtab.experiments.judge import Judge
 from somtab.experiments.results import Scoring
+from somtab.experiments.study import News, TrialOrder
 from somtab.model.format import CONFIG_FILE
 from somtab.run.events import Event, Progress, Snapshot
 from somtab.run.folder import MODEL, read_record
@@ -26,45 +22,10 @@ SCORED = "scored"
 _PAUSE_SECONDS = 2.0
 
 
-@dataclass(frozen=True)
-class Judge:
-    """Scores models on a fixed set of tables."""
-
-    datasets: Sequence[Dataset]
-    n_estimators: int
-
-    def score(self, model: Folder, step: int) -> Scoring:
-        """On the CPU, since GPUs are the train workers', and in float32, so that any machine can resume."""
-        with tempfile.TemporaryDirectory(prefix="somtab-") as scratch:
-            model.download(scratch)
-            settings = {"n_estimators": self.n_estimators, "device": "cpu", "precision": "float32"}
-            return Scoring(step=step, tables=score_model_on(scratch, self.datasets, **settings))
-
-
-@dataclass(frozen=True)
-class Order:
-    """What a trial has to do."""
-
-    recipe: Recipe = field(repr=False)
-    steps: list[int]
-    """Those that still have to be scored. The last is the run's last."""
-
-
-@dataclass(frozen=True)
-class News:
-    """What happened to a trial since it was last asked."""
-
-    step: int = 0
-    scoring: Scoring | None = None
-    error: str | None = None
-    mlflow_run_id: str | None = None
-    warnings: Sequence[str] = ()
-
-
 class TrialRun(logging.Handler):
     """Starts training at once. It has a process to itself, whose warnings it collects for the driver."""
 
-    def __init__(self, order: Order, judge: Judge, parent_run_id: str) -> None:
+    def __init__(self, order: TrialOrder, judge: Judge, parent_run_id: str) -> None:
         super().__init__(logging.INFO)
         self._judge, self._due, self._last = judge, deque(order.steps), order.steps[-1]
         self._wanted = set(order.steps[:-1])

@@ -13,22 +13,23 @@ import os
 import tempfile
 from collections.abc import Iterator
 from types import SimpleNamespace
-from typing import Any
-from unittest import mock
+from typing import Any, cast
 
 from ray import tune
 from ray.tune.schedulers import ASHAScheduler, FIFOScheduler, TrialScheduler
 from ray.tune.search import Searcher
 
 from somtab.config.sweep import Sweep
+from somtab.distributed.cluster.connect import connect
 from somtab.distributed.cluster.resources import on_this_node
-from somtab.distributed.tune.capacity import Slots, find_slots, free_abandoned
-from somtab.distributed.tune.experiment_run import Session
-from somtab.distributed.tune.trial import Judge, News, TrialRun
+from somtab.distributed.tune.capacity import ClusterShare, find_share, free_abandoned
+from somtab.distributed.tune.trial import TrialRun
 from somtab.errors import InputError, SomtabError
+from somtab.experiments.judge import Judge
 from somtab.experiments.results import Trial
 from somtab.experiments.search import REFERENCE
-from somtab.experiments.setting import count
+from somtab.experiments.study import News, Study
+from somtab.report.page import count
 
 logger = logging.getLogger(__name__)
 
@@ -61,19 +62,23 @@ class Halving:
         return self._asha.on_trial_result(None, known_as, result) != TrialScheduler.STOP or trial.name == REFERENCE
 
 
-def run_trials(session: Session, trials: Iterator[Trial], left: int, judge: Judge, halving: Halving | None) -> None:
+def run_trials(study: Study, trials: Iterator[Trial], left: int, judge: Judge) -> None:
     """Run `left` trials, each taken from `trials` only when there is room for it, until they end or a stop is asked."""
-    slots = find_slots(session.recipe, left, session.experiment.parallel)
-    logger.info("%s to train, %d at a time.", count(left, "run"), slots.count)
-    queue = _Queue(session, trials, slots)
-    here = [on_this_node()["label_selector"]]
-    with _quiet_tune() as scratch:
+    experiment, workers = study.experiment, study.recipe.workers
+    halves = isinstance(experiment, Sweep) and experiment.asha.enabled
+    halving = Halving(cast(Sweep, experiment), list(study.results.trials.values())) if halves else None
+    priors = workers.prior_max if workers.prior == "auto" else workers.prior
+    cpus = (experiment.parallel or 1) * (workers.train * workers.threads + priors)  # What an embedded cluster declares.
+    with connect(cpus=cpus), _quiet_tune() as scratch:
+        share = find_share(study.recipe, left, experiment.parallel)
+        logger.info("%s to train, %d at a time.", count(left, "run"), share.count)
+        queue, here = _Queue(study, trials, share), [on_this_node()["label_selector"]]
         tune.run(
-            tune.with_parameters(_Trainable, judge=judge, parent_run_id=session.parent.id, folder=os.getcwd()),
-            name=session.experiment.kind,
+            tune.with_parameters(_Trainable, judge=judge, parent_run_id=study.parent.id, folder=os.getcwd()),
+            name=study.experiment.kind,
             storage_path=scratch,
             search_alg=queue,
-            scheduler=_Referee(session, queue, halving),
+            scheduler=_Referee(study, queue, halving),
             num_samples=left,
             resources_per_trial=tune.PlacementGroupFactory([{"memory": 1 << 20}], bundle_label_selector=here),
             reuse_actors=True,  # a new process spends ten seconds on imports
@@ -86,13 +91,18 @@ def run_trials(session: Session, trials: Iterator[Trial], left: int, judge: Judg
 @contextlib.contextmanager
 def _quiet_tune() -> Iterator[str]:
     """Yield a scratch folder for Tune. An error of ours that Tune has wrapped comes out as itself."""
-    with tempfile.TemporaryDirectory(prefix="somtab-tune-") as scratch, mock.patch.dict(os.environ, _QUIET_TUNE):
-        try:
+    added = {name: value for name, value in _QUIET_TUNE.items() if name not in os.environ}
+    os.environ.update(added)
+    try:
+        with tempfile.TemporaryDirectory(prefix="somtab-tune-") as scratch:
             yield scratch
-        except tune.TuneError as error:
-            if isinstance(error.__context__, SomtabError):
-                raise error.__context__ from None
-            raise
+    except tune.TuneError as error:
+        if isinstance(error.__context__, SomtabError):
+            raise error.__context__ from None
+        raise
+    finally:
+        for name in added:
+            os.environ.pop(name, None)
 
 
 class _Trainable(tune.Trainable):
@@ -119,21 +129,21 @@ class _Trainable(tune.Trainable):
 class _Queue(Searcher):
     """Hands Tune the next trial whenever a slot is free."""
 
-    def __init__(self, session: Session, trials: Iterator[Trial], slots: Slots) -> None:
+    def __init__(self, study: Study, trials: Iterator[Trial], share: ClusterShare) -> None:
         super().__init__()
-        self._session, self._trials, self._slots = session, trials, slots
+        self._study, self._trials, self._share = study, trials, share
         self.live: dict[str, Trial] = {}
 
     def suggest(self, trial_id: str) -> Any:
-        while not self._session.should_stop():
-            if len(self.live) >= self._slots.count:
+        while not self._study.should_stop():
+            if len(self.live) >= self._share.count:
                 return None
             if (trial := next(self._trials, None)) is None:
                 break
             try:
-                order = self._session.begin(trial, self._slots.limits(self._session.recipe.workers))
+                order = self._study.begin(trial, self._share.limits(self._study.recipe.workers))
             except InputError as error:  # values that are valid one by one, and not together
-                self._session.update(trial, News(error=str(error)))
+                self._study.update(trial, News(error=str(error)))
                 continue
             self.live[trial_id] = trial
             return {"order": order}
@@ -142,18 +152,18 @@ class _Queue(Searcher):
     def on_trial_complete(self, trial_id: str, result: Any = None, error: bool = False) -> None:
         trial = self.live.pop(trial_id, None)
         if error and trial is not None and trial.state == "running":
-            self._session.update(trial, News(error="its process died, perhaps for lack of memory."))
+            self._study.update(trial, News(error="its process died, perhaps for lack of memory."))
 
     def save(self, checkpoint_path: str) -> None:
-        """The session has stored all that there is to know."""
+        """The study has stored all that there is to know."""
 
 
 class _Referee(FIFOScheduler):
-    """Passes each trial's news to the session, and tells Tune whether the trial goes on."""
+    """Passes each trial's news to the study, and tells Tune whether the trial goes on."""
 
-    def __init__(self, session: Session, queue: _Queue, halving: Halving | None) -> None:
+    def __init__(self, study: Study, queue: _Queue, halving: Halving | None) -> None:
         super().__init__()
-        self._session, self._queue, self._halving = session, queue, halving
+        self._study, self._queue, self._halving = study, queue, halving
         self._has_lost_a_trial = False
 
     def on_trial_error(self, tune_controller: Any, trial: Any) -> None:
@@ -163,6 +173,6 @@ class _Referee(FIFOScheduler):
         if self._has_lost_a_trial:  # What it started dies some time after it, so one look would not do.
             free_abandoned()
         ours = self._queue.live[trial.trial_id]
-        self._session.update(ours, result["news"], self._halving.goes_on if self._halving else None)
-        goes_on = ours.state == "running" and not self._session.should_stop()
+        self._study.update(ours, result["news"], self._halving.goes_on if self._halving else None)
+        goes_on = ours.state == "running" and not self._study.should_stop()
         return str(TrialScheduler.CONTINUE if goes_on else TrialScheduler.STOP)

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from somtab.evaluation.data.datasets import Dataset, Source, make_dataset
+from somtab.evaluation.data.datasets import Dataset, DatasetSource, make_dataset
 from somtab.evaluation.metrics import Scores
 from somtab.evaluation.scoring import score_forest_on, score_model_on
 
@@ -19,10 +19,12 @@ _SPLITS = {"iris": _FOLDS, "wine": _FOLDS, "breast-cancer": _FOLDS, "digits": 1}
 _MAX_ROWS = 600
 
 
-def bundled_sources() -> list[Source]:
+def bundled_sources() -> list[DatasetSource]:
     """List the splits of the four tables."""
     return [
-        Source(name, partial(_load, name, split), split) for name, splits in _SPLITS.items() for split in range(splits)
+        DatasetSource(name, partial(_load, name, split), split)
+        for name, splits in _SPLITS.items()
+        for split in range(splits)
     ]
 
 

@@ -57,7 +57,7 @@ class Dataset:
 
 
 @dataclass(frozen=True)
-class Source:
+class DatasetSource:
     """One split of a data set that has been found but not yet read."""
 
     name: str

@@ -11,7 +11,7 @@ from typing import Any
 import pandas as pd
 
 from somtab.errors import InputError, SomtabError
-from somtab.evaluation.data.datasets import Dataset, NotClassification, Source, make_dataset
+from somtab.evaluation.data.datasets import Dataset, DatasetSource, NotClassification, make_dataset
 from somtab.storage.atomic import atomic_write
 
 log = logging.getLogger(__name__)
@@ -29,7 +29,7 @@ def suite_tasks(suite: str) -> dict[str, int]:
     return {name if counts[name] == 1 else f"{name}-{task_id}": task_id for task_id, name in names.items()}
 
 
-def task_sources(name: str, task_id: int) -> list[Source]:
+def task_sources(name: str, task_id: int) -> list[DatasetSource]:
     """List a task's splits, fold by fold within each repeat. One that cannot be listed fails when loaded."""
     try:
         task = _openml().tasks.get_task(task_id)
@@ -37,8 +37,8 @@ def task_sources(name: str, task_id: int) -> list[Source]:
             raise NotClassification(f"OpenML task {task_id} is of type {task.task_type}")
         repeats, folds, _ = task.get_split_dimensions()
     except Exception as error:  # The package passes on whatever its parsers and HTTP client raise.
-        return [Source(name, partial(_raise, error))]
-    return [Source(name, partial(_load, name, task_id, folds, split), split) for split in range(repeats * folds)]
+        return [DatasetSource(name, partial(_raise, error))]
+    return [DatasetSource(name, partial(_load, name, task_id, folds, split), split) for split in range(repeats * folds)]
 
 
 def _openml() -> Any:

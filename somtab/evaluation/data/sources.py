@@ -9,7 +9,7 @@ from pathlib import Path
 
 from somtab.errors import InputError
 from somtab.evaluation.data.bundled import bundled_sources
-from somtab.evaluation.data.datasets import Dataset, NotClassification, Source
+from somtab.evaluation.data.datasets import Dataset, DatasetSource, NotClassification
 from somtab.evaluation.data.openml_suite import suite_tasks, task_sources
 from somtab.evaluation.data.table_files import load_table, table_name
 from somtab.evaluation.data.talent import is_talent_folder, load_talent
@@ -23,7 +23,7 @@ def find_sources(
     names: Sequence[str] | None = None,
     max_splits: int | None = None,
     options: ReadOptions | None = None,
-) -> list[Source]:
+) -> list[DatasetSource]:
     """List the splits of the data sets at `data`, or of those among them that `names` gives.
 
     `data` is `bundled`, `openml:SUITE`, a folder of tables or TALENT data sets, or one of those.
@@ -61,7 +61,7 @@ def load_datasets(
     return datasets
 
 
-def _local_sources(path: Path, options: ReadOptions | None) -> list[Source]:
+def _local_sources(path: Path, options: ReadOptions | None) -> list[DatasetSource]:
     if not path.exists():
         raise InputError(f"{path} does not exist. Give a folder of data sets, 'bundled' or 'openml:SUITE'.")
     entries = [path.absolute()]
@@ -80,11 +80,11 @@ def _local_sources(path: Path, options: ReadOptions | None) -> list[Source]:
     return sorted(sources, key=lambda source: source.name)
 
 
-def _source_at(path: Path, options: ReadOptions | None) -> Source | None:
+def _source_at(path: Path, options: ReadOptions | None) -> DatasetSource | None:
     if path.is_dir():
-        return Source(path.name, partial(load_talent, path)) if is_talent_folder(path) else None
+        return DatasetSource(path.name, partial(load_talent, path)) if is_talent_folder(path) else None
     name = table_name(path)
-    return None if name is None else Source(name, partial(load_table, name, path, options))
+    return None if name is None else DatasetSource(name, partial(load_table, name, path, options))
 
 
 def _select(known: list[str], names: Sequence[str] | None, data: str | Path) -> list[str]:

@@ -16,11 +16,10 @@ from somtab.config.ablation import load_ablation
 from somtab.config.platform import WorkersConfig
 from somtab.config.sweep import load_sweep
 from somtab.distributed.cluster.resources import Plan
-from somtab.distributed.tune.capacity import Slots, divide
-from somtab.distributed.tune.experiment_run import Session
-from somtab.distributed.tune.trial import News
+from somtab.distributed.tune.capacity import ClusterShare, divide
 from somtab.errors import InputError
 from somtab.experiments.results import Trial, read_results
+from somtab.experiments.study import News, Study
 from somtab.storage.folder import open_folder
 from tests.distributed.shared import wait_for
 from tests.experiments.trials import scoring, trial
@@ -31,13 +30,13 @@ ONE_CPU, FOUR_GPUS = Plan(1, False, 1, {}), Plan(4, True, 1, {})
 @pytest.mark.parametrize(
     ("plan", "nodes", "prior_cpus", "expected"),
     [
-        (ONE_CPU, [{"CPU": 2}], None, Slots(1, 1)),
-        (ONE_CPU, [{"CPU": 3}], None, Slots(1, 2)),
-        (ONE_CPU, [{"CPU": 64}], None, Slots(10, 5)),
-        (ONE_CPU, [{"CPU": 4}], 2, Slots(2, 1)),
-        (FOUR_GPUS, [{"CPU": 32, "GPU": 8}, {"CPU": 32, "GPU": 2}], 64, Slots(2, 32)),
-        (FOUR_GPUS, [{"CPU": 9, "GPU": 8}], None, Slots(1, 5)),
-        (Plan(1, False, 4, {}), [{"CPU": 4}] * 3, None, Slots(1, 2)),
+        (ONE_CPU, [{"CPU": 2}], None, ClusterShare(1, 1)),
+        (ONE_CPU, [{"CPU": 3}], None, ClusterShare(1, 2)),
+        (ONE_CPU, [{"CPU": 64}], None, ClusterShare(10, 5)),
+        (ONE_CPU, [{"CPU": 4}], 2, ClusterShare(2, 1)),
+        (FOUR_GPUS, [{"CPU": 32, "GPU": 8}, {"CPU": 32, "GPU": 2}], 64, ClusterShare(2, 32)),
+        (FOUR_GPUS, [{"CPU": 9, "GPU": 8}], None, ClusterShare(1, 5)),
+        (Plan(1, False, 4, {}), [{"CPU": 4}] * 3, None, ClusterShare(1, 2)),
     ],
 )
 def test_the_cluster_is_divided_by_what_is_scarcest(plan, nodes, prior_cpus, expected):
@@ -46,14 +45,14 @@ def test_the_cluster_is_divided_by_what_is_scarcest(plan, nodes, prior_cpus, exp
 
 @given(st.integers(1, 4), st.integers(1, 4), st.integers(1, 4), st.lists(st.integers(1, 32), min_size=1, max_size=4))
 def test_runs_that_share_a_cluster_never_ask_for_more_than_it_has(workers, threads, priors, cpus):
-    slots = divide(Plan(workers, False, threads, {}), priors, [{"CPU": count} for count in cpus], None, most=100)
-    assert slots.count == 1 or slots.count * (workers * threads + slots.prior_actors) <= sum(cpus)
-    assert slots.count == 1 or slots.prior_actors >= priors
+    share = divide(Plan(workers, False, threads, {}), priors, [{"CPU": count} for count in cpus], None, most=100)
+    assert share.count == 1 or share.count * (workers * threads + share.prior_actors) <= sum(cpus)
+    assert share.count == 1 or share.prior_actors >= priors
 
 
 def test_a_run_that_shares_the_cluster_cannot_scale_beyond_its_share():
-    assert Slots(2, 3).limits(WorkersConfig()) == {"workers.prior_min": 1, "workers.prior_max": 3}
-    assert Slots(1, 3).limits(WorkersConfig()) == {}
+    assert ClusterShare(2, 3).limits(WorkersConfig()) == {"workers.prior_min": 1, "workers.prior_max": 3}
+    assert ClusterShare(1, 3).limits(WorkersConfig()) == {}
 
 
 @pytest.mark.slow
@@ -69,47 +68,47 @@ def test_asha_stops_poor_trials_remembers_its_rungs_and_spares_the_paper():
     assert resumed.goes_on(trial("trial-000", [0.0]))
 
 
-def session_in(folder, **identity):
-    return Session(load_ablation("smoke", [f"run.storage={folder}"]), identity, None)
+def study_in(folder, **identity):
+    return Study(load_ablation("smoke", [f"run.storage={folder}"]), identity, None)
 
 
 def test_a_trial_resumes_at_its_next_score_and_only_under_the_same_settings(tmp_path):
-    with session_in(tmp_path, metric="a") as session:
+    with study_in(tmp_path, metric="a") as study:
         first = Trial(name="one", values={"seed": 7})
-        assert session.begin(first, {}).steps == [10, 20, 30, 40]
-        session.update(first, News(scoring=scoring(10, 0.5)))
-        session.update(first, News(error="lost"))
+        assert study.begin(first, {}).steps == [10, 20, 30, 40]
+        study.update(first, News(scoring=scoring(10, 0.5)))
+        study.update(first, News(error="lost"))
         with pytest.raises(InputError, match=r"ablation 'smoke-ablation' is already running, in process \d+"):
-            session_in(tmp_path, metric="a").__enter__()
+            study_in(tmp_path, metric="a").__enter__()
     with pytest.raises(InputError, match=r"metric \(was a, now b\)"):
-        session_in(tmp_path, metric="b").__enter__()
-    with session_in(tmp_path, metric="a") as session:
-        again = session.results.trials["one"]
+        study_in(tmp_path, metric="b").__enter__()
+    with study_in(tmp_path, metric="a") as study:
+        again = study.results.trials["one"]
         assert (again.state, again.error, again.settled) == ("failed", "lost", False)
-        order = session.begin(again, {})
+        order = study.begin(again, {})
         assert (order.steps, order.recipe.seed, order.recipe.run.eval_every) == ([20, 30, 40], 7, 10)
         assert order.recipe.tracking.uri == f"sqlite:///{tmp_path}/mlflow.db"
-        session.update(again, News(scoring=scoring(20, 0.1)), goes_on=lambda _: False)
-    assert read_results(session.folder, "ablation").trials["one"].state == "stopped"
+        study.update(again, News(scoring=scoring(20, 0.1)), goes_on=lambda _: False)
+    assert read_results(study.folder, "ablation").trials["one"].state == "stopped"
 
 
 def test_settings_may_change_until_a_checkpoint_is_at_stake(tmp_path):
     for setting in "ab":
-        with session_in(tmp_path, metric=setting) as session:
-            assert not session.results.trials
-            session.begin(Trial(name="one", values={}), {})
-    (session.folder / "runs/one/checkpoints").write("step", b"")
+        with study_in(tmp_path, metric=setting) as study:
+            assert not study.results.trials
+            study.begin(Trial(name="one", values={}), {})
+    (study.folder / "runs/one/checkpoints").write("step", b"")
     with pytest.raises(InputError, match="began with other settings"):
-        session_in(tmp_path, metric="c").__enter__()
+        study_in(tmp_path, metric="c").__enter__()
 
 
 @pytest.mark.cluster
 def test_a_sweep_with_nothing_that_can_start_says_why(ray_cluster, tmp_path):
-    from somtab.distributed.tune.sweep import run_sweep
+    from somtab.distributed.tune.studies import run_sweep
 
     stop = threading.Event()
     stop.set()
-    assert run_sweep(load_sweep("smoke", [f"run.storage={tmp_path}"]), stop).board is None
+    assert run_sweep(load_sweep("smoke", [f"run.storage={tmp_path}"]), stop)[1] is None
     with pytest.raises(InputError, match="needs 4 GPUs"):
         run_sweep(load_sweep("paper", [f"run.storage={tmp_path}"]))
 

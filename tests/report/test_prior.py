@@ -3,7 +3,7 @@ import pytest
 
 from somtab.cli.main import main
 from somtab.config.load import load_recipe
-from somtab.experiments.prior_page.survey import mixture_shares, spread_addresses, take_survey, try_forest
+from somtab.experiments.prior_survey import mixture_shares, spread_addresses, take_survey, try_forest
 from somtab.prior import Task
 from somtab.training.batches import make_task
 from somtab.training.schedule import Address

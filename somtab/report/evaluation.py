@@ -5,15 +5,18 @@ from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
+
 from somtab import __version__
-from somtab.evaluation.aggregate import RESAMPLES, Comparison, Estimate, by_dataset
+from somtab.evaluation.aggregate import RESAMPLES, Comparison, Estimate, by_dataset, pareto_front
 from somtab.evaluation.harness import Options
-from somtab.evaluation.page import Cell, Page
-from somtab.evaluation.plots import draw_pareto, draw_wins
-from somtab.evaluation.results import Row, csv_bytes
+from somtab.evaluation.results import ResultRow, as_csv
+from somtab.report.page import COLORS, MARKERS, REPORT, Cell, Page, count
 from somtab.storage.folder import Folder
 
-REPORT_FILE = "report.html"
+_LABEL_LENGTH = 32
 
 
 class _Column(NamedTuple):
@@ -50,7 +53,7 @@ def summary_table(comparison: Comparison) -> tuple[list[str], list[list[Cell]]]:
     return header, [list(row) for row in zip(*columns, strict=True)]
 
 
-def caveats(rows: Sequence[Row], comparison: Comparison) -> list[str]:
+def caveats(rows: Sequence[ResultRow], comparison: Comparison) -> list[str]:
     """Say what the aggregate figures leave out."""
     notes = []
     absent = [name for name in dict.fromkeys(row.method for row in rows) if name not in comparison.methods]
@@ -66,11 +69,11 @@ def caveats(rows: Sequence[Row], comparison: Comparison) -> list[str]:
 
 
 def write_report(
-    folder: Folder, data: str, rows: Sequence[Row], comparison: Comparison, options: Options, by: str
+    folder: Folder, data: str, rows: Sequence[ResultRow], comparison: Comparison, options: Options, by: str
 ) -> None:
     """Write the page, and the figures behind it as CSV."""
     datasets, methods = {row.dataset for row in rows}, {row.method for row in rows}
-    page = Page("Evaluation", f"{_count(len(methods), 'method')} on {_count(len(datasets), 'data set')} from {data}")
+    page = Page("Evaluation", f"{count(len(methods), 'method')} on {count(len(datasets), 'data set')} from {data}")
     for note in caveats(rows, comparison):
         page.warning(note)
     if comparison.datasets:
@@ -80,14 +83,14 @@ def write_report(
     _add_problems(page, rows)
     _add_datasets(page, rows)
     _add_setup(page, rows, options)
-    folder.write(REPORT_FILE, page.html().encode(errors="replace"))
+    folder.write(REPORT, page.html().encode(errors="replace"))
     _write_tables(folder, comparison)
 
 
 def _add_summary(page: Page, comparison: Comparison, error: str) -> None:
     page.heading("Summary")
     caption = (
-        f"Means over {_count(len(comparison.datasets), 'data set')}; time (fit and predict, per 1,000 context rows) "
+        f"Means over {count(len(comparison.datasets), 'data set')}; time (fit and predict, per 1,000 context rows) "
         f"and peak memory are medians. Under each figure is its 95% interval, from {RESAMPLES:,} resamples of the "
         "data sets."
     )
@@ -104,18 +107,18 @@ def _add_figures(page: Page, comparison: Comparison, error: str) -> None:
     caption = "Lower and further left is better. Bars are 95% intervals, and the dashed line is the Pareto front."
     with page.figure(caption, size=(10.5, 4)) as figure:
         quality = {"normalized_log_loss": "Normalised log-loss", "improvability": "Improvability"}
-        draw_pareto(figure, comparison, quality)
+        _draw_pareto(figure, comparison, quality)
     page.heading("Win rates")
     caption = (
         f"The share of data sets on which the row's method has a lower {error} than the column's, with its 95% "
         "interval. A tie counts as half. An interval that includes 50 does not tell the two apart."
     )
-    count = len(comparison.methods)
-    with page.figure(caption, size=(2.4 + 0.85 * count, 1.4 + 0.55 * count)) as figure:
-        draw_wins(figure, comparison)
+    size = len(comparison.methods)
+    with page.figure(caption, size=(2.4 + 0.85 * size, 1.4 + 0.55 * size)) as figure:
+        _draw_wins(figure, comparison)
 
 
-def _add_problems(page: Page, rows: Sequence[Row]) -> None:
+def _add_problems(page: Page, rows: Sequence[ResultRow]) -> None:
     methods: dict[tuple[str, str, str], dict[str, None]] = defaultdict(dict)
     for row in rows:
         if row.status != "ok":
@@ -131,7 +134,7 @@ def _add_problems(page: Page, rows: Sequence[Row]) -> None:
         page.table(["Data set", "Methods", "Status", "Reason"], table, text_columns=4)
 
 
-def _add_datasets(page: Page, rows: Sequence[Row]) -> None:
+def _add_datasets(page: Page, rows: Sequence[ResultRow]) -> None:
     means = by_dataset(rows).to_dict("index")
     methods = list(dict.fromkeys(row.method for row in rows))
     sized = {row.dataset: row for row in rows if row.context_rows is not None}
@@ -153,13 +156,13 @@ def _add_datasets(page: Page, rows: Sequence[Row]) -> None:
         page.table(["Data set", "Context", "Queries", "Features", "Classes", *methods], table)
 
 
-def _add_setup(page: Page, rows: Sequence[Row], options: Options) -> None:
+def _add_setup(page: Page, rows: Sequence[ResultRow], options: Options) -> None:
     page.heading("Set-up")
     context, queries = (
         f"at most {limit:,}" if limit else "all" for limit in (options.max_context, options.max_queries)
     )
     page.text(
-        f"Context rows: {context}. Queries: {queries}. Seed {options.seed}, {_count(options.threads, 'thread')} for "
+        f"Context rows: {context}. Queries: {queries}. Seed {options.seed}, {count(options.threads, 'thread')} for "
         f"each method, somtab {__version__}. On a CPU, memory is the rise in the process's resident memory; on a "
         "GPU it is the most that was allocated there."
     )
@@ -168,20 +171,20 @@ def _add_setup(page: Page, rows: Sequence[Row], options: Options) -> None:
 
 
 def _write_tables(folder: Folder, comparison: Comparison) -> None:
-    count = len(comparison.datasets)
+    methods, covered = comparison.methods, {"datasets": len(comparison.datasets)}
     summary = [
-        [method, metric, *_numbers(estimates[index]), count]
-        for index, method in enumerate(comparison.methods)
+        {"method": method, "metric": metric, **_numbers("value", estimates[index]), **covered}
+        for index, method in enumerate(methods)
         for metric, estimates in comparison.metrics.items()
     ]
-    folder.write("summary.csv", csv_bytes(["method", "metric", "value", "low", "high", "datasets"], summary))
+    folder.write("summary.csv", as_csv(summary, ["method", "metric", "value", "low", "high", "datasets"]))
     wins = [
-        [comparison.methods[index], opponent, *_numbers(estimate), count]
-        for index, row in enumerate(comparison.wins)
-        for opponent, estimate in zip(comparison.methods, row, strict=True)
-        if opponent != comparison.methods[index]
+        {"method": method, "opponent": opponent, **_numbers("win_rate", estimate), **covered}
+        for method, row in zip(methods, comparison.wins, strict=False)
+        for opponent, estimate in zip(methods, row, strict=True)
+        if opponent != method
     ]
-    folder.write("win_rates.csv", csv_bytes(["method", "opponent", "win_rate", "low", "high", "datasets"], wins))
+    folder.write("win_rates.csv", as_csv(wins, ["method", "opponent", "win_rate", "low", "high", "datasets"]))
 
 
 def _best(values: Sequence[float], column: _Column, among: int | None = None) -> float | None:
@@ -196,9 +199,66 @@ def _cell(estimate: Estimate, column: _Column, best: bool) -> Cell:
     return Cell(value, "" if math.isnan(estimate.low) else f"{low} to {high}", best=best)
 
 
-def _numbers(estimate: Estimate) -> list[float | None]:
-    return [None if math.isnan(number) else number for number in estimate]
+def _numbers(name: str, estimate: Estimate) -> dict[str, float]:
+    return {key: number for key, number in zip((name, "low", "high"), estimate, strict=True) if not math.isnan(number)}
 
 
-def _count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+def _draw_pareto(figure: Figure, comparison: Comparison, quality: dict[str, str]) -> None:
+    """Plot each metric in `quality`, which maps it to its axis label, against time."""
+    times = comparison.metrics["seconds_per_1k"]
+    marks = []
+    for axes, (metric, label) in zip(figure.subplots(1, len(quality), squeeze=False)[0], quality.items(), strict=True):
+        losses = comparison.metrics[metric]
+        points = [(time.value, loss.value) for time, loss in zip(times, losses, strict=True)]
+        front = np.array([points[index] for index in pareto_front(points)])
+        axes.step(*front.T, where="post", color="#999999", linestyle="--", linewidth=1)
+        marks = [
+            axes.errorbar(
+                time.value,
+                loss.value,
+                xerr=_whiskers(time),
+                yerr=_whiskers(loss),
+                fmt=MARKERS[index % len(MARKERS)],
+                color=COLORS[index % len(COLORS)],
+                markersize=7,
+                elinewidth=0.9,
+            )
+            for index, (time, loss) in enumerate(zip(times, losses, strict=True))
+        ]
+        axes.set(xscale="log", xlabel="Median seconds per 1,000 context rows", ylabel=label)
+        axes.grid()
+        if metric == "improvability":
+            axes.yaxis.set_major_formatter(PercentFormatter(xmax=1))
+    figure.legend([mark[0] for mark in marks], _labels(comparison), loc="outside right upper")
+
+
+def _draw_wins(figure: Figure, comparison: Comparison) -> None:
+    """Draw the win-rate matrix, with each rate's interval under it."""
+    rates = np.array([[estimate.value for estimate in row] for row in comparison.wins])
+    np.fill_diagonal(rates, np.nan)
+    axes = figure.subplots()
+    axes.imshow(rates, cmap="RdBu", vmin=-0.1, vmax=1.1, aspect="auto")
+    for row, column in np.argwhere(~np.isnan(rates)):
+        value, low, high = comparison.wins[row][column]
+        color = "white" if abs(value - 0.5) > 0.33 else "#1c2127"
+        axes.text(column, row - 0.1, f"{value:.0%}", ha="center", va="center", color=color, fontsize=11)
+        if not np.isnan(low):
+            interval = f"{100 * low:.0f} to {100 * high:.0f}"
+            axes.text(column, row + 0.2, interval, ha="center", va="center", color=color, fontsize=7.5)
+    labels = _labels(comparison)
+    axes.set_xticks(range(len(labels)), labels, rotation=30, ha="right", rotation_mode="anchor")
+    axes.set_yticks(range(len(labels)), labels)
+    axes.tick_params(length=0)
+    axes.spines[:].set_visible(False)
+
+
+def _whiskers(estimate: Estimate) -> np.ndarray:
+    return np.nan_to_num([[estimate.value - estimate.low], [estimate.high - estimate.value]]).clip(min=0)
+
+
+def _labels(comparison: Comparison) -> list[str]:
+    """Shorten long names in the middle, since addresses tend to differ at their ends."""
+    half = _LABEL_LENGTH // 2
+    return [
+        name if len(name) <= _LABEL_LENGTH else f"{name[: half - 4]}…{name[-half - 3 :]}" for name in comparison.methods
+    ]

@@ -7,12 +7,12 @@ from matplotlib.figure import Figure
 
 from somtab.config.prior.functions import PRODUCT_FACTORS
 from somtab.config.recipe import Recipe
-from somtab.evaluation.page import COLORS
 from somtab.prior.arrays import standardise
 from somtab.prior.draws import Draws, random_stream
 from somtab.prior.functions import FUNCTIONS
 from somtab.prior.graphs import Graph, cauchy_graph, dch_graph
 from somtab.prior.tails import raw_biases
+from somtab.report.page import COLORS
 
 _EXAMPLES = 3
 _GRAPHS_TO_CHOOSE_FROM = 40

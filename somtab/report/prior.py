@@ -7,19 +7,19 @@ import yaml
 from matplotlib.figure import Figure
 
 from somtab.config.recipe import Recipe
-from somtab.evaluation.page import Page
-from somtab.experiments.prior_page import mechanisms
-from somtab.experiments.prior_page.survey import (
+from somtab.experiments.prior_survey import (
     FOREST_ROWS,
     FOREST_TREES,
+    ForestResult,
     Survey,
-    Trial,
     mixture_shares,
     sampling_error,
 )
 from somtab.prior.numerics import fixed_numerics
 from somtab.prior.targets import class_count_shares
 from somtab.prior.validity import REASONS
+from somtab.report import prior_mechanisms as mechanisms
+from somtab.report.page import Page
 
 _SCATTER_COLUMNS = 4
 _SCATTER_PLOTS = 12
@@ -60,7 +60,7 @@ def prior_page(recipe: Recipe, survey: Survey) -> Page:
     return page
 
 
-def _tasks(page: Page, trials: list[Trial]) -> None:
+def _tasks(page: Page, trials: list[ForestResult]) -> None:
     page.heading("Sample tasks")
     shown = trials[:: max(1, len(trials) // _SCATTER_PLOTS)][:_SCATTER_PLOTS]
     rows = math.ceil(len(shown) / _SCATTER_COLUMNS)
@@ -79,7 +79,7 @@ def _tasks(page: Page, trials: list[Trial]) -> None:
             axes.set(xticks=[], yticks=[], xlabel=f"step {trial.address.step:,}, slot {trial.address.slot}")
 
 
-def _difficulty(page: Page, trials: list[Trial]) -> None:
+def _difficulty(page: Page, trials: list[ForestResult]) -> None:
     page.heading("Difficulty")
     caption = (
         f"A forest of {FOREST_TREES} trees on {len(trials):,} tasks, with up to {FOREST_ROWS:,} context rows "

@@ -29,6 +29,8 @@ from somtab.storage.atomic import atomic_write
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
 COLORS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555", "#b8a900")
+MARKERS = "osD^vPX"
+REPORT = "report.html"
 
 _PIXELS_PER_INCH = 96
 _STYLE: dict[Any, Any] = {
@@ -117,6 +119,11 @@ class Page:
     def write(self, path: Path) -> None:
         """Render the page to a file."""
         atomic_write(path, self.html().encode("utf-8", errors="replace"))
+
+
+def count(number: int, noun: str) -> str:
+    """A number with its noun, as in `1 seed` and `2,000 steps`."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 def _cell(value: object) -> Cell:

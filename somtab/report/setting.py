@@ -5,13 +5,8 @@ import json
 from somtab.config.experiment import Experiment
 from somtab.config.identity import flatten, training_identity
 from somtab.config.recipe import Recipe
-from somtab.evaluation.page import Page
+from somtab.report.page import Page
 from somtab.storage.secrets import redact
-
-
-def count(number: int, noun: str) -> str:
-    """A number with its noun, as in `1 seed` and `2,000 steps`."""
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 def describe_setting(page: Page, experiment: Experiment) -> None:

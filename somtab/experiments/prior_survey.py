@@ -22,7 +22,7 @@ FOREST_ROWS = 1000
 _PLOTTED_ROWS = 500
 
 
-class Trial(NamedTuple):
+class ForestResult(NamedTuple):
     """A random forest's result on one task."""
 
     address: Address
@@ -55,7 +55,7 @@ class Survey:
     """What a sample of tasks was like."""
 
     infos: list[dict[str, Any]] = field(default_factory=list)
-    trials: list[Trial] = field(default_factory=list)
+    trials: list[ForestResult] = field(default_factory=list)
     cpu_seconds: float = 0.0
     """Spent on generation alone."""
 
@@ -92,14 +92,14 @@ def take_survey(recipe: Recipe, addresses: list[Address], forests: int, advance:
     return survey
 
 
-def try_forest(address: Address, task: Task) -> Trial:
+def try_forest(address: Address, task: Task) -> ForestResult:
     """Fit on the context and score on the queries, with both capped at `FOREST_ROWS` rows."""
     context = slice(min(task.n_context, FOREST_ROWS))
     queries = slice(task.n_context, task.n_context + FOREST_ROWS)
     forest = RandomForestClassifier(FOREST_TREES, random_state=0).fit(task.X[context], task.y[context])
     majority = np.bincount(task.y[context]).argmax()
     best = np.resize(np.argsort(-forest.feature_importances_), 2)  # A lone feature is drawn against itself.
-    return Trial(
+    return ForestResult(
         address,
         task.X.shape,
         accuracy=float(forest.score(task.X[queries], task.y[queries])),

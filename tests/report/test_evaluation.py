@@ -5,8 +5,8 @@ import pytest
 
 from somtab.evaluation.aggregate import compare
 from somtab.evaluation.harness import Options
-from somtab.evaluation.page import Cell, Page
-from somtab.evaluation.report import write_report
+from somtab.report.evaluation import write_report
+from somtab.report.page import Cell, Page
 from somtab.storage.folder import open_folder
 from tests.evaluation.helpers import row
 

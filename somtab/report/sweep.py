@@ -5,11 +5,12 @@ from pathlib import Path
 from typing import Any
 
 from somtab.config.keys import flatten
-from somtab.evaluation.page import COLORS, Cell, Page
+from somtab.evaluation.results import as_csv
 from somtab.experiments.leaderboard import Leaderboard, label, show
-from somtab.experiments.results import METRIC_TITLES, REPORT, Trial, as_csv, better, score_rows
+from somtab.experiments.results import METRIC_TITLES, Trial, better, score_rows
 from somtab.experiments.search import REFERENCE
-from somtab.experiments.setting import count, describe_setting
+from somtab.report.page import COLORS, REPORT, Cell, Page, count
+from somtab.report.setting import describe_setting
 
 BEST = "best.yaml"
 LEADERBOARD = "leaderboard.csv"

@@ -2,21 +2,22 @@
 
 import contextlib
 import logging
+import tempfile
 import threading
 import time
 import uuid
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from somtab.config.experiment import Experiment, scoring_steps
 from somtab.config.identity import changed_keys, describe_changes
 from somtab.config.load import with_values
-from somtab.distributed.cluster.connect import Cluster, connect
-from somtab.distributed.tune.trial import News, Order
+from somtab.config.recipe import Recipe
 from somtab.errors import InputError, SomtabError
 from somtab.evaluation.metrics import mean_scores
-from somtab.experiments.results import RUNS, Results, Scoring, Trial, read_results, write_results
+from somtab.experiments.results import RUNS, Scoring, StudyRecord, Trial, read_results, write_results
 from somtab.run.folder import CHECKPOINTS, RECORD
 from somtab.run.heartbeat import Heartbeat
 from somtab.run.lock import RunLock
@@ -31,7 +32,27 @@ _SECONDS_BETWEEN_LINES = 60.0
 _CHANGES_SHOWN = 6
 
 
-class Session:
+@dataclass(frozen=True)
+class TrialOrder:
+    """What a trial has to do."""
+
+    recipe: Recipe = field(repr=False)
+    steps: list[int]
+    """Those that still have to be scored. The last is the run's last."""
+
+
+@dataclass(frozen=True)
+class News:
+    """What happened to a trial since it was last asked."""
+
+    step: int = 0
+    scoring: Scoring | None = None
+    error: str | None = None
+    mlflow_run_id: str | None = None
+    warnings: Sequence[str] = ()
+
+
+class Study:
     """Use it in a `with` block. Every change to a trial is stored before anything acts on it."""
 
     def __init__(self, experiment: Experiment, identity: Mapping[str, Any], stop: threading.Event | None) -> None:
@@ -43,12 +64,12 @@ class Session:
         self._parent: ParentRun | None = None
         self._published = False
 
-    def __enter__(self) -> "Session":
+    def __enter__(self) -> "Study":
         if self.folder.exists(RECORD):
             raise InputError(f"{self.folder} holds a pretraining run. Choose another run.name.")
         with contextlib.ExitStack() as stack:
             stack.enter_context(self._locked())
-            self.results = self._resume() or Results(key=uuid.uuid4().hex, identity=self._identity)
+            self.results = self._resume() or StudyRecord(key=uuid.uuid4().hex, identity=self._identity)
             self._exit = stack.pop_all()
         return self
 
@@ -71,21 +92,23 @@ class Session:
             self.save()
         return self._parent
 
-    def cluster(self) -> contextlib.AbstractContextManager[Cluster]:
-        """Connect. An embedded cluster declares CPUs for as many runs as were asked for."""
-        workers = self.recipe.workers
-        priors = workers.prior_max if workers.prior == "auto" else workers.prior
-        return connect(cpus=(self.experiment.parallel or 1) * (workers.train * workers.threads + priors))
-
     def should_stop(self) -> bool:
         """Whether the user or `run.time_limit` asks for a stop."""
         return self._stop.is_set() or time.monotonic() > self._deadline
+
+    def unsettled(self, names: Iterable[str]) -> list[str]:
+        """Those of `names` that have yet to be trained, or tried again."""
+        return [name for name in names if name not in self.results.trials or not self.results.trials[name].settled]
+
+    def has_ended(self, names: Iterable[str]) -> bool:
+        """Whether each of `names` has finished, failed or been stopped by ASHA."""
+        return all(name in self.results.trials and self.results.trials[name].state != "running" for name in names)
 
     def run_folder(self, trial: Trial) -> Folder:
         """Where a trial's run lives."""
         return self.folder / RUNS / trial.name
 
-    def begin(self, trial: Trial, limits: Mapping[str, Any]) -> Order:
+    def begin(self, trial: Trial, limits: Mapping[str, Any]) -> TrialOrder:
         """Note that a trial starts or resumes, and say what it has to do."""
         verb = "Resuming" if trial.name in self.results.trials else "Starting"
         trial.state, trial.error, self.results.trials[trial.name] = "running", None, trial
@@ -103,7 +126,7 @@ class Session:
         }
         logger.info("%s %s.", verb, trial.name)
         self._last_line[trial.name] = time.monotonic()
-        return Order(with_values(recipe, {**settings, **limits}), steps[len(trial.scorings) :])
+        return TrialOrder(with_values(recipe, {**settings, **limits}), steps[len(trial.scorings) :])
 
     def update(self, trial: Trial, news: News, goes_on: Callable[[Trial], bool] | None = None) -> None:
         """Take in a trial's news. A score and the verdict on it are stored together."""
@@ -142,8 +165,12 @@ class Session:
             raise SomtabError(f"another job took over {self.folder} while this one was out of touch.")
         write_results(self.folder, self.experiment.kind, self.results)
 
-    def publish(self, files: Path, curves: Mapping[int, Mapping[str, float]], status: str = "FINISHED") -> None:
-        """Store the report's files, and bring MLflow up to date with them, `curves` and every trial."""
+    def publish(
+        self, write: Callable[[Path], None], curves: Mapping[int, Mapping[str, float]], status: str = "FINISHED"
+    ) -> None:
+        """Store the files that `write` puts in a folder, and bring MLflow up to date with them and every score."""
+        files = Path(self._exit.enter_context(tempfile.TemporaryDirectory(prefix="somtab-")))
+        write(files)
         self.folder.upload(files)
         try:
             for trial in self.results.trials.values():
@@ -181,7 +208,7 @@ class Session:
             self._heartbeat.close()
             lock.release()
 
-    def _resume(self) -> Results | None:
+    def _resume(self) -> StudyRecord | None:
         kind, runs = self.experiment.kind, self.folder / RUNS
         stored = read_results(self.folder, kind)
         if stored is None or not (changed := changed_keys(stored.identity, self._identity)):

@@ -8,13 +8,13 @@ import numpy as np
 
 from somtab.config.experiment import scoring_steps
 from somtab.evaluation.metrics import Scores, mean_scores
-from somtab.evaluation.page import COLORS, Cell, Page
+from somtab.evaluation.results import as_csv
 from somtab.experiments.ablation import VARIANTS, Outcome
-from somtab.experiments.results import METRIC_TITLES, REPORT, as_csv, score_rows
-from somtab.experiments.setting import count, describe_setting
+from somtab.experiments.results import METRIC_TITLES, score_rows
+from somtab.report.page import COLORS, MARKERS, REPORT, Cell, Page, count
+from somtab.report.setting import describe_setting
 
 CURVES = "curves.png"
-_MARKERS = "osD^"
 
 
 def write_ablation_report(outcome: Outcome, forest: Mapping[str, Scores], out: Path) -> None:
@@ -62,7 +62,7 @@ def _draw_curves(axes: Any, outcome: Outcome, metric: str, steps: list[int]) -> 
     for variant in outcome.variants:
         index, curves = VARIANTS.index(variant), outcome.curves(variant, metric)
         axes.fill_between(steps, curves.min(axis=0), curves.max(axis=0), color=COLORS[index], alpha=0.15, linewidth=0)
-        axes.plot(steps, curves.mean(axis=0), color=COLORS[index], marker=_MARKERS[index], ms=5, label=variant.title)
+        axes.plot(steps, curves.mean(axis=0), color=COLORS[index], marker=MARKERS[index], ms=5, label=variant.title)
     direction = "lower" if metric == "log_loss" else "higher"
     axes.set(xlabel="Training step", title=f"{METRIC_TITLES[metric]} on real tables ({direction} is better)")
     axes.set_xticks(steps, [f"{step:,}" for step in steps])

@@ -1,0 +1,88 @@
+"""An ablation and a sweep from start to end: train what is left on the cluster, then write the report.
+
+Each returns its folder and its result. The result is None if it was stopped with runs left.
+"""
+
+import threading
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+from somtab.config.ablation import Ablation
+from somtab.config.identity import flatten, training_identity
+from somtab.config.sweep import Sweep
+from somtab.evaluation.scoring import score_forest_on
+from somtab.experiments.ablation import Outcome, planned_runs
+from somtab.experiments.judge import Judge
+from somtab.experiments.leaderboard import Leaderboard
+from somtab.experiments.results import Trial
+from somtab.experiments.search import propose, trial_name
+from somtab.experiments.study import Study, metrics_of
+from somtab.experiments.tables import ablation_tables, sweep_tables, table_identity
+from somtab.report.ablation import write_ablation_report
+from somtab.report.sweep import write_sweep_report
+from somtab.run.folder import MODEL
+from somtab.run.preflight import find_initial_model
+
+
+def run_ablation(ablation: Ablation, stop: threading.Event | None = None) -> tuple[str, Outcome | None]:
+    """Train and score the four variants with each seed."""
+    plan = dict(planned_runs(ablation))
+    for values in plan.values():
+        ablation.varied(values)
+    datasets = ablation_tables(ablation)
+    identity = training_identity(ablation) | table_identity(ablation.tables, scored=datasets)
+    del identity["seed"]  # Each run has its own, so more seeds can be added.
+    with Study(ablation, identity, stop) as study:
+        if not _train(study, list(plan), plan.__getitem__, Judge(datasets, ablation.tables.n_estimators)):
+            return study.folder.uri, None
+        outcome = Outcome(ablation, study.results.trials)
+        if outcome.variants:
+            write = partial(write_ablation_report, outcome, score_forest_on(datasets))
+            study.publish(write, outcome.mean_curves(), "FAILED" if outcome.failed else "FINISHED")
+        return study.folder.uri, outcome
+
+
+def run_sweep(sweep: Sweep, stop: threading.Event | None = None) -> tuple[str, Leaderboard | None]:
+    """Run the trials, and score the winner on the held-out tables."""
+    ranking, held_out = sweep_tables(sweep.tables)
+    # `trials` and `search` are left out of the identity: changing them changes no score that there is.
+    identity = training_identity(sweep) | flatten(sweep.asha, "asha.") | {"metric": sweep.metric}
+    identity |= {f"space.{key}": how.model_dump(mode="json", exclude_none=True) for key, how in sweep.space.items()}
+    identity |= table_identity(sweep.tables, ranking=ranking, held_out=held_out)
+    with Study(sweep, identity, stop) as study:
+        stored, members = study.results.trials, sweep.tables.n_estimators
+        names = [trial_name(number) for number in range(max(sweep.trials, len(stored)))]
+
+        def proposal(name: str) -> dict[str, Any]:
+            return propose(sweep, names.index(name), list(stored.values()))
+
+        if not _train(study, names, proposal, Judge(ranking, members)):
+            return study.folder.uri, None
+        board, judge = Leaderboard(sweep, stored), Judge(held_out, members)
+        metrics: dict[str, float] = {}
+        for role, trial in (("winner", board.winner), ("paper", board.reference)):
+            if trial is not None:
+                last = trial.scorings[-1]
+                trial.held_out = trial.held_out or judge.score(study.run_folder(trial) / MODEL, last.step)
+                metrics |= metrics_of(last, f"{role}/ranking") | metrics_of(trial.held_out, f"{role}/held_out")
+        if board.winner is not None:
+            study.save()
+            study.publish(partial(write_sweep_report, board), {len(board.trials): metrics})
+        return study.folder.uri, board
+
+
+def _train(study: Study, names: Sequence[str], values_of: Callable[[str], dict[str, Any]], judge: Judge) -> bool:
+    """Train the runs of `names` that are left, and say whether all have ended.
+
+    A new run's values are asked for only when it starts, so that a search can learn from all before it.
+    """
+    stored = study.results.trials
+    if left := study.unsettled(names):
+        from somtab.distributed.tune.tuning import run_trials  # Tune is slow to import
+
+        if not stored:
+            find_initial_model(study.recipe)
+        trials = (stored.get(name) or Trial(name=name, values=values_of(name)) for name in left)
+        run_trials(study, trials, len(left), judge)
+    return study.has_ended(names)

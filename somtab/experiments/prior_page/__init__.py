@@ -1,1 +1,0 @@
-"""The page that `somtab prior` writes: what a recipe's prior generates, drawn and measured."""
