@@ -1,6 +1,6 @@
 # Both stages in 40 steps of a tiny model. It checks the machinery, and learns next to nothing.
 format_version: 1
-base: quick
+base: quick-v1
 
 run:
   checkpoint_every: 10

@@ -10,7 +10,7 @@ from typing import Any
 
 import yaml
 
-from somtab.config.keys import merge, validate
+from somtab.config.keys import flatten, merge, validate
 from somtab.config.recipe import Recipe
 from somtab.config.yaml_text import parse_value, read_yaml
 from somtab.errors import InputError
@@ -28,7 +28,7 @@ def load_recipe(recipe: str | Path | None = None, overrides: Sequence[str] = ())
     if storage := os.environ.get("SOMTAB_STORAGE"):
         values = merge(values, {"run.storage": storage})
     for layer in (*_layers(path, ()), parse_overrides(overrides)):
-        values = merge(values, layer)
+        values = merge(values, _spelled_out(layer))
     return validate(Recipe, values, f"recipe '{recipe or path.stem}'")
 
 
@@ -68,8 +68,9 @@ def parse_overrides(overrides: Sequence[str]) -> dict[str, Any]:
 def find_config(name: str | Path, folder: Path, kind: str) -> Path:
     """The file that `name` means: one of those that ship in `folder`, or else a path."""
     shipped = {path.stem: path for path in sorted(folder.glob("*.yaml"))}
-    if str(name) in shipped:
-        return shipped[str(name)]
+    editions = {f"{path.stem}-v1": path for path in folder.glob("v1/*.yaml")}
+    if found := (shipped | editions).get(str(name)):
+        return found
     path = Path(name).expanduser()
     if path.is_file():
         return path
@@ -92,6 +93,14 @@ def _layers(path: Path, children: tuple[Path, ...]) -> list[dict[str, Any]]:
     is_path = base.endswith((".yaml", ".yml")) or "/" in base
     parent = find_config(path.parent / Path(base).expanduser() if is_path else base, CONFIGS, "base recipe")
     return [*_layers(parent, (*children, path.resolve())), values]
+
+
+def _spelled_out(layer: Mapping[str, Any]) -> Mapping[str, Any]:
+    """`prior.tables=FOLDER` is short for its `path`."""
+    flat = flatten(layer)
+    if not isinstance(flat.get("prior.tables"), str):
+        return layer
+    return {"prior.tables.path" if key == "prior.tables" else key: value for key, value in flat.items()}
 
 
 class _Dumper(yaml.SafeDumper):

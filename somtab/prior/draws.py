@@ -44,6 +44,10 @@ class Draws:
         """True with the given probability."""
         return self.rng.random() < probability
 
+    def sometimes(self, probability: float) -> bool:
+        """As `chance`, for an option: at 0 it draws nothing, so that the tasks of recipes without it stay the same."""
+        return probability > 0 and self.chance(probability)
+
     def uniform(self, bounds: Bounds, name: str | None = None) -> float:
         """A number on a linear scale."""
         return bounds[0] + (bounds[1] - bounds[0]) * self._position(name)
@@ -60,9 +64,9 @@ class Draws:
         """An integer on a logarithmic scale, both ends included."""
         return min(int(self.log_uniform((bounds[0], bounds[1] + 1), name)), bounds[1])
 
-    def choice(self, mixture: Mixture) -> str:
+    def choice(self, mixture: Mixture | RelativeWeights | dict[str, float]) -> str:
         """One component of a mixture. One of weight 0 is never drawn."""
-        weights = mixture.weights()
+        weights = mixture if isinstance(mixture, dict) else mixture.weights()
         return self._pick(list(weights), list(accumulate(weights.values())))
 
     def shared_choice(self, options: RelativeWeights, name: str, among: Sequence[str] | None = None) -> str:

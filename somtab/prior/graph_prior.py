@@ -20,6 +20,7 @@ def graph_draft(draws: Draws, graph: Graph, rows: int, features: int) -> Draft:
     targets = target_nodes(draws, len(graph.parents))
     signal = from_parents(draws, [latents.node(node).state() for node in targets], 1)[0]
     info = {"nodes": len(graph.parents), "edges": sum(map(len, graph.parents))}
+    categorical: list[int] = []
 
     def columns() -> Floats:
         categorical_rate = draws.uniform(draws.config.observation.categorical_rate)
@@ -32,10 +33,11 @@ def graph_draft(draws: Draws, graph: Graph, rows: int, features: int) -> Draft:
         numerical = [index for index, column in enumerate(observed) if column.dtype.kind == "f"]
         table = np.array(observed, np.float32)
         binned = bin_columns(draws, table, numerical)
+        categorical.extend(sorted(set(range(features)) - set(numerical)))
         info.update(computed_nodes=len(latents.computed), categorical_features=features - len(numerical) + binned)
         return table
 
-    return Draft(signal, columns, info)
+    return Draft(signal, columns, info, categorical=categorical)
 
 
 def target_nodes(draws: Draws, nodes: int) -> list[int]:

@@ -83,14 +83,11 @@ def bin_columns(draws: Draws, columns: Floats, numerical_columns: list[int]) -> 
     return len(chosen)
 
 
-def finish_columns(draws: Draws, columns: Floats) -> Floats:
-    """Standardise and clip [features, rows]; drop the constant features and shuffle the others."""
-    columns = standardise(columns)
+def shuffle_varying(draws: Draws, columns: Floats) -> Integers:
+    """The places of the standardised `columns` [features, rows] that are not constant, in random order."""
     varying = np.flatnonzero(np.vecdot(columns, columns))
     draws.rng.shuffle(varying)
-    columns = columns.take(varying, axis=0)
-    limit = draws.config.observation.outlier_limit
-    return columns.clip(-limit, limit, out=columns)
+    return varying
 
 
 CONVERTERS: dict[str, Callable[[Draws, Node, Integers, int, int], Integers]] = {

@@ -11,12 +11,16 @@ ONE_CLASS = "one_class"
 SPLIT = "split"
 CONSTANT_FEATURES = "constant_features"
 UNCORRELATED = "uncorrelated"
+UNSKILLED = "unskilled"
+CONSTANT_TARGET = "constant_target"
 REASONS = {
     NON_FINITE: "a feature or the target overflowed",
     ONE_CLASS: "every row fell into one class",
     SPLIT: "no row order put every class in both the context and the queries",
     CONSTANT_FEATURES: "too few features vary",
     UNCORRELATED: "no feature is correlated with the target",
+    UNSKILLED: "a quick learner did no better than a constant answer",
+    CONSTANT_TARGET: "a numeric target hardly varied in the context",
 }
 
 
@@ -49,15 +53,22 @@ def find_row_order(draws: Draws, y: NDArray[np.int64], n_context: int) -> Intege
     raise Rejected(SPLIT)
 
 
+def require_varying(y: Floats, n_context: int) -> None:
+    """Reject a standardised numeric target whose context gives no idea of its scale."""
+    require_finite(y)
+    if y[:n_context].std() < 0.1:
+        raise Rejected(CONSTANT_TARGET)
+
+
 def require_informative(draws: Draws, columns: Floats, signal: Floats, features: int) -> None:
     """Reject a table whose `columns` [varying features, rows] are too few, or all unrelated to the signal."""
     config = draws.config.validity
     if len(columns) < min(config.varying_features, features):
         raise Rejected(CONSTANT_FEATURES)
     rows = min(config.correlation_rows, len(signal))
-    target = standardise(signal[:rows])
+    target, limit = standardise(signal[:rows]), draws.config.observation.outlier_limit
     # One correlated column settles it, and it is nearly always among the first few.
     for part in (columns[:4, :rows], columns[4:, :rows]):
-        if (np.abs(standardise(part) @ target) > config.min_correlation * rows).any():
+        if (np.abs(standardise(part.clip(-limit, limit)) @ target) > config.min_correlation * rows).any():
             return
     raise Rejected(UNCORRELATED)

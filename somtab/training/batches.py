@@ -22,7 +22,7 @@ class MicroBatch:
     X: np.ndarray
     """float32 [tasks, rows, features], zero beyond each task's `n_features`."""
     y: np.ndarray
-    """int64 [tasks, rows]."""
+    """int64 labels or float32 numbers, [tasks, rows]."""
     n_features: np.ndarray
     """int64 [tasks]."""
     n_context: int
@@ -37,7 +37,7 @@ class MicroBatch:
 def make_task(recipe: Recipe, address: Address) -> Task:
     """The task at an address: the same in any process, at any time."""
     shape = Schedule(recipe).shape(address.step, address.slot // recipe.training.micro_batch)
-    return generate_task(recipe.prior, address, shape.rows, shape.features, shape.n_context)
+    return generate_task(recipe.prior, address, shape.rows, shape.features, shape.n_context, recipe.task)
 
 
 def stack_tasks(recipe: Recipe, step: int, index: int, tasks: Sequence[Task]) -> MicroBatch:
@@ -46,7 +46,7 @@ def stack_tasks(recipe: Recipe, step: int, index: int, tasks: Sequence[Task]) ->
     X = np.zeros((len(tasks), len(tasks[0].y), n_features.max()), dtype=np.float32)
     for padded, task in zip(X, tasks, strict=True):
         padded[:, : task.X.shape[1]] = task.X
-    y = np.stack([task.y for task in tasks]).astype(np.int64, copy=False)
+    y = np.stack([task.y for task in tasks])
     addresses = Schedule(recipe).addresses(step, index)
     return MicroBatch(step, index, addresses, X, y, n_features, tasks[0].n_context, [task.info for task in tasks])
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from somtab.config.recipe import Recipe
 from somtab.config.training import StageConfig
+from somtab.prior.sizes import Shape, shape_at
 
 # Appended to an address, so that a task's shape and its data come from different random streams.
 _SHAPE_STREAM = 0x5AFE
@@ -24,14 +25,6 @@ class Address(NamedTuple):
 
     def __str__(self) -> str:
         return f"(seed={self.seed}, stage={self.stage}, step={self.step}, slot={self.slot})"
-
-
-class Shape(NamedTuple):
-    """The size of a task, known before any of its data is made."""
-
-    rows: int
-    features: int
-    n_context: int
 
 
 class Schedule:
@@ -79,11 +72,7 @@ class Schedule:
         """The shape that the tasks of one micro-batch share."""
         stage = self._stage_config(step)
         key = (self.recipe.seed, self.stage(step), step, index, _SHAPE_STREAM)
-        length, width, split = (np.random.SeedSequence(key).generate_state(3) / 2**32).tolist()
-        (short, long), (narrow, wide), (least, most) = stage.rows, stage.features, stage.context_fraction
-        rows = round(short * (long / short) ** length)
-        n_context = round(rows * (least + split * (most - least)))
-        return Shape(rows, narrow + int(width * (wide - narrow + 1)), min(max(n_context, _MIN_PART), rows - _MIN_PART))
+        return shape_at(stage, (np.random.SeedSequence(key).generate_state(3) / 2**32).tolist(), _MIN_PART)
 
     def flops(self, shape: Shape) -> float:
         """The matrix-product FLOPs of one task's forward and backward pass, as the equations are written."""

@@ -6,6 +6,7 @@ footer once and then one byte range a micro-batch.
 
 import hashlib
 import io
+import itertools
 import json
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -20,15 +21,13 @@ from somtab.storage.manifest import DamagedError
 from somtab.training.schedule import Address
 
 _NUMBERS = ("task", "stage", "step", "slot", "rows", "features", "n_context")
-SCHEMA = pa.schema(
-    [
-        *((name, pa.int64()) for name in _NUMBERS),
-        ("X", pa.list_(pa.float32())),
-        ("y", pa.list_(pa.int64())),
-        ("info", pa.string()),
-        ("checksum", pa.string()),
-    ]
-)
+
+
+def _schema(target: np.dtype[Any]) -> pa.Schema:
+    arrays = [("X", pa.list_(pa.float32())), ("y", pa.list_(pa.from_numpy_dtype(target)))]
+    return pa.schema(
+        [*((name, pa.int64()) for name in _NUMBERS), *arrays, ("info", pa.string()), ("checksum", pa.string())]
+    )
 
 
 def task_row(number: int, address: Address, task: Task, recipe_fingerprint: str) -> dict[str, Any]:
@@ -43,9 +42,12 @@ def encode_shard(groups: Iterable[Sequence[dict[str, Any]]]) -> bytes:
     """A Parquet file with one row group for each group of rows. Only one group is held uncompressed."""
     sink = io.BytesIO()
     options = {"compression": "zstd", "use_dictionary": False, "write_statistics": ["task", "stage", "step"]}
-    with pq.ParquetWriter(sink, SCHEMA, **options) as writer:
-        for rows in groups:
-            writer.write_table(pa.Table.from_pylist(list(rows), SCHEMA))
+    groups = iter(groups)
+    first = next(groups)
+    schema = _schema(first[0]["y"].dtype)
+    with pq.ParquetWriter(sink, schema, **options) as writer:
+        for rows in itertools.chain([first], groups):
+            writer.write_table(pa.Table.from_pylist(list(rows), schema))
     return sink.getvalue()
 
 
@@ -100,7 +102,7 @@ def _checksum(row: dict[str, Any], recipe_fingerprint: str) -> str:
     """Covers the recipe too, so that a shard from another corpus does not pass."""
     digest = hashlib.sha256(json.dumps([recipe_fingerprint, *(row[name] for name in _NUMBERS), row["info"]]).encode())
     digest.update(np.ascontiguousarray(row["X"], dtype="<f4").data)
-    digest.update(np.ascontiguousarray(row["y"], dtype="<i8").data)
+    digest.update(np.ascontiguousarray(row["y"], dtype="<f4" if row["y"].dtype.kind == "f" else "<i8").data)
     return digest.hexdigest()
 
 

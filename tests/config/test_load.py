@@ -61,9 +61,9 @@ def test_paper_has_the_papers_values():
     assert {key: values[key] for key in PAPER} == PAPER
 
 
-def test_quick_is_the_papers_prior_and_architecture():
-    quick, paper = load_recipe("quick"), load_recipe("paper")
-    assert quick.prior == paper.prior
+def test_quick_is_the_papers_architecture():
+    quick = load_recipe("quick")
+    assert load_recipe("quick-v1").prior == load_recipe("paper-v1").prior
     assert (quick.model.reader, quick.model.kernel.enabled) == ("attention", False)
 
 

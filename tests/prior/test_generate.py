@@ -12,10 +12,11 @@ from hypothesis import strategies as st
 from scipy import stats
 from threadpoolctl import threadpool_info, threadpool_limits
 
+from somtab.config.load import load_recipe
 from somtab.config.training import StageConfig
 from somtab.errors import InputError
 from somtab.prior import functions, latents, matrices, observation, sample_task
-from somtab.prior.generate import draw_plan, generate_task
+from somtab.prior.generate import draw_components, generate_task
 from somtab.prior.sample import draw_shape
 from tests.prior.support import assert_follows, assert_shares, assert_valid, configured, fresh_draws, only
 
@@ -47,8 +48,9 @@ def test_any_shape_gives_a_valid_task(seed, rows, features, prior):
 
 @pytest.mark.parametrize("pinned", json.loads(PINNED.read_text()), ids=lambda pinned: str(pinned["arguments"]))
 def test_a_key_still_gives_the_task_it_always_gave(pinned):
-    """If this fails, resumed runs and `somtab pretrain small` see other data than they used to."""
-    task = sample_task(**pinned["arguments"])
+    """If this fails, the runs of recipes that name no later key see other data than they used to."""
+    arguments = pinned["arguments"]
+    task = sample_task(**arguments | {"prior": configured({"mix": only(arguments["prior"].replace("-", "_"))})})
     assert task.info == pinned["info"]
     # Another CPU rounds differently, which can move a row across a threshold.
     assert np.isclose(task.X[:8], pinned["X"], atol=0.02).mean() >= 0.9
@@ -82,7 +84,9 @@ def test_the_callers_settings_neither_change_a_task_nor_are_changed():
 
 
 def test_components_are_drawn_with_the_papers_shares():
-    plans = [draw_plan(draws) for draws in fresh_draws(9000, {"mix": dict(zip(PRIORS, (0.5, 0.2, 0.3), strict=True))})]
+    plans = [
+        draw_components(draws) for draws in fresh_draws(9000, {"mix": dict(zip(PRIORS, (0.5, 0.2, 0.3), strict=True))})
+    ]
     assert_shares((plan.prior for plan in plans), {"dch_tailmix": 0.5, "cauchy": 0.2, "scm_tree": 0.3})
     ours = [plan for plan in plans if plan.prior == "dch_tailmix"]
     assert_shares((p.graph_family for p in ours), {"controlled": 0.4, "modular": 0.25, "low_rank": 0.15, "dense": 0.2})
@@ -128,10 +132,11 @@ def test_most_tasks_can_be_learned(prior):
 
 
 @pytest.mark.slow
-def test_twenty_thousand_small_tasks_in_a_row():
+@pytest.mark.parametrize("count", [1500, pytest.param(20_000, marks=pytest.mark.soak)])
+def test_many_small_tasks_in_a_row(count):
     config, stage = configured(), StageConfig(rows=(32, 64), features=(2, 6), context_fraction=(0.3, 0.7))
     infos = []
-    for key in range(20_000):
+    for key in range(count):
         shape = draw_shape((key, 0), stage)
         task = generate_task(config, (key,), *shape)
         assert_valid(task, *shape)
@@ -155,7 +160,8 @@ def test_sizes_left_out_are_drawn_as_in_stage_1():
 
 
 def test_a_prior_is_a_name_in_either_spelling_or_a_recipe_section():
-    tasks = [sample_task(3, 50, 4, prior) for prior in ("scm-tree", "scm_tree", configured({"mix": only("scm_tree")}))]
+    section = load_recipe("paper", [f"prior.mix={only('scm_tree')}"]).prior
+    tasks = [sample_task(3, 50, 4, prior) for prior in ("scm-tree", "scm_tree", section)]
     assert same(tasks[0], tasks[1]) and same(tasks[0], tasks[2])
 
 

@@ -5,11 +5,12 @@ import pytest
 from scipy import stats
 
 from somtab.config.prior import PriorConfig
-from somtab.prior import functions, latents, observation, scm
+from somtab.prior import functions, generate, latents, observation, scm
 from somtab.prior.functions import FUNCTIONS
 from somtab.prior.matrices import MATRICES, dimension_weights, random_matrix
 from somtab.prior.targets import class_count, class_count_shares, discretise
-from tests.prior.support import assert_follows, assert_shares, fresh_draws, make_draws
+from somtab.prior.task import Draft
+from tests.prior.support import assert_follows, assert_shares, configured, fresh_draws, make_draws
 
 
 def spy_on(monkeypatch, module, name):
@@ -151,9 +152,11 @@ def test_a_fifth_of_tasks_bin_numerical_columns():
     assert_shares(binned, {2: 0.2, 0: 0.8})
 
 
-def test_columns_are_standardised_clipped_and_rid_of_constants():
+def test_columns_are_standardised_clipped_and_rid_of_constants(monkeypatch):
     outlier = np.r_[1000, np.zeros(99)]
-    table = observation.finish_columns(make_draws(), np.array([np.full(100, 0.3), outlier, np.arange(100)], np.float32))
+    columns = np.array([np.full(100, 0.3), outlier, np.arange(100)], np.float32)
+    monkeypatch.setattr(generate, "_draft", lambda *_: Draft(columns[2], lambda: columns, {}, np.arange(100) % 2))
+    table = generate.generate_task(configured(), (0,), 100, 3, 50).X.T
     clipped, plain = sorted(table, key=lambda column: -column[0])
     np.testing.assert_allclose(clipped, np.minimum(stats.zscore(outlier), 4), atol=1e-5)
     np.testing.assert_allclose(plain, stats.zscore(np.arange(100)), atol=1e-5)

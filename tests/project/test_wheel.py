@@ -39,7 +39,7 @@ def test_the_wheel_holds_the_recipes_and_a_model_under_10_mb(installed, tmp_path
     assert {p.relative_to(shipped) for p in shipped.rglob("*.yaml")} == {
         p.relative_to(source) for p in source.rglob("*.yaml")
     }
-    assert (installed / "somtab" / "pretrained" / "model.safetensors").stat().st_size < 10e6
+    assert (installed / "somtab" / "pretrained" / "small" / "model.safetensors").stat().st_size < 10e6
 
 
 def test_the_readmes_examples_run_as_written(installed, tmp_path):

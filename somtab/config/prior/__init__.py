@@ -1,10 +1,14 @@
 """The `prior` section of a recipe: every weight and range of the paper's Appendix B."""
 
-from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
+from typing import Literal, Self
+
+from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt, model_validator
 
 from somtab.config.base import CountRange, Mixture, PositiveRange, Probability, Range, Section, Weight
 from somtab.config.prior.functions import FunctionConfig, LatentConfig
 from somtab.config.prior.graphs import GraphConfig, GraphFamilies, TailConfig, TailRegimes
+from somtab.config.prior.own import CustomPrior, Name, TablesConfig
+from somtab.config.prior.realism import GapConfig, RecordsConfig, RegressionConfig
 from somtab.config.prior.values import DepthRange, ProbabilityRange, RelativeWeights, SeveralRange
 
 
@@ -70,6 +74,8 @@ class ObservationConfig(Section):
     """Chance that the codes of a cut column keep their order."""
     outlier_limit: PositiveFloat = 4.0
     """Standardised features are clipped to plus or minus this."""
+    twin_noise: PositiveRange | None = None
+    """Noise on a column whose ranks repeat another's, beside its spread (log-uniform). `null` leaves such twins."""
 
 
 class Thresholds(Mixture):
@@ -101,6 +107,10 @@ class ValidityConfig(Section):
     """Some feature's absolute correlation with the target signal must exceed this."""
     correlation_rows: int = Field(default=2048, ge=4)
     """Most rows on which that correlation is measured."""
+    min_skill: float = Field(default=0.0, ge=0, lt=1)
+    """A quick nearest-neighbour learner must remove this share of a constant answer's errors. 0 turns the test off."""
+    unskilled_rate: Probability = 0.1
+    """Share of tasks that skip that test, so that a model also learns what to say when there is little to know."""
     split_tries: PositiveInt = 10
     """Row orders tried for one in which context and queries hold the same classes."""
     class_count_tries: PositiveInt = 8
@@ -176,3 +186,28 @@ class PriorConfig(Section):
     """When a task is thrown away and drawn again."""
     scm: ScmConfig = ScmConfig()
     """The SCM-Tree prior."""
+    records: RecordsConfig = RecordsConfig()
+    """The prior of records, which is not part of the paper."""
+    gaps: GapConfig = GapConfig()
+    """Missing values."""
+    regression: RegressionConfig = RegressionConfig()
+    """Numeric targets."""
+    preparation: Literal["task", "context"] = "task"
+    """`task` standardises and clips all rows together. `context` prepares a task as the estimators prepare a table."""
+    custom: dict[Name, CustomPrior] = Field(default_factory=dict)
+    """Your own generators, each under a name: `prior.custom.NAME.function`, `.share` and `.options.*`."""
+    tables: TablesConfig = TablesConfig()
+    """Your own tables."""
+
+    def own_shares(self) -> dict[str, float]:
+        """The share of all tasks that each of the user's sources makes. The synthetic priors share the rest."""
+        shares = {f"custom.{name}": self.custom[name].share for name in sorted(self.custom)}
+        return shares | ({"tables": self.tables.share} if self.tables.path else {})
+
+    @model_validator(mode="after")
+    def _own_shares_fit(self) -> Self:
+        shares = self.own_shares()
+        if sum(shares.values()) > 1 + 1e-6:
+            given = ", ".join(f"{name}.share={share:g}" for name, share in shares.items())
+            raise ValueError(f"{given} sum to more than 1. Lower them")
+        return self
