@@ -23,7 +23,7 @@ from benchmarks.ready_made import ReadyMade
 from somtab.config.load import load_recipe, with_values
 from somtab.config.recipe import Recipe
 from somtab.distributed.cluster.connect import connect
-from somtab.distributed.tasks.prefetch import feed
+from somtab.distributed.tasks.prefetch import prefetch_steps
 from somtab.distributed.tasks.prior_actor import PriorActor
 from somtab.distributed.tasks.task_queue import start_queue
 from somtab.distributed.train.pretrain import pretrain
@@ -53,11 +53,11 @@ def _actors(options: Options) -> Result:
         stack.enter_context(threadpool_limits(1))
         _drain(local_steps(recipe, steps))  # a warm-up for each side
         for queue in queues.values():
-            _drain(feed(queue, recipe, 0, steps))
+            _drain(prefetch_steps(queue, recipe, 0, steps))
 
         def through(count: int) -> None:
             before, began = cpu_seconds(storage), time.perf_counter()
-            _drain(feed(queues[count], recipe, 0, 1))
+            _drain(prefetch_steps(queues[count], recipe, 0, 1))
             making[count].append((cpu_seconds(storage) - before) / (count * (time.perf_counter() - began)))
 
         sides = {"bare": lambda: _drain(local_steps(recipe)), "1": lambda: through(1), "2": lambda: through(2)}
@@ -74,10 +74,12 @@ def _queue_alone(options: Options) -> Result:
     steps, producers = (2, 2) if options.trial else (20, PRODUCERS)
     recipe = with_values(options.recipe(), {"workers.train": 1, "run.stop_after": steps})
     with _queue(recipe, producers, ReadyMade) as queue:
-        nbytes = sum(batch.nbytes for share in feed(queue, recipe, 0, 1) for batch in share)  # also the warm-up
-        seconds = compare("the queue", {"queue": lambda: _drain(feed(queue, recipe, 0, 1))}, Options())["queue"][
-            "seconds"
-        ]
+        nbytes = sum(
+            batch.nbytes for share in prefetch_steps(queue, recipe, 0, 1) for batch in share
+        )  # also the warm-up
+        seconds = compare("the queue", {"queue": lambda: _drain(prefetch_steps(queue, recipe, 0, 1))}, Options())[
+            "queue"
+        ]["seconds"]
     return {
         "queue_tasks_a_second": steps * recipe.training.batch_size / seconds,
         "queue_mb_a_second": nbytes / seconds / 1e6,

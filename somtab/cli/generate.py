@@ -27,8 +27,8 @@ def generate(
     workers.prior=N sets the number of actors. The same command again resumes, mends or extends the corpus.
     """
     from somtab.config.load import recipe_from_arguments
-    from somtab.distributed.cluster.connect import lasting
     from somtab.distributed.tasks.generate import generate_corpus
+    from somtab.run.machine import lasting
     from somtab.storage.folder import open_folder
     from somtab.training.corpus_writer import CorpusWriter, mean_task_bytes
     from somtab.training.schedule import Schedule

@@ -57,6 +57,7 @@ def pretrain(
         saved = f"at step {result.step:,} of {result.total_steps:,}, with a checkpoint in {result.folder}"
         out.print(f"Stopped {saved if result.step else 'before the first step'}.")
         out.print(_WAYS_ON[str(result.stopped_by)])
+        raise typer.Exit(recipe.run.unfinished_exit_status)
 
 
 @contextlib.contextmanager

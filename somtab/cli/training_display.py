@@ -10,7 +10,7 @@ from rich.table import Column
 from somtab.cli.output import err
 from somtab.evaluation.metrics import mean_scores
 from somtab.run.events import Event, Progress, Snapshot, Started
-from somtab.run.recent_steps import Pace, format_duration
+from somtab.run.recent_steps import RecentSteps, format_duration
 
 _SECONDS_BETWEEN_LINES = 10
 
@@ -22,7 +22,7 @@ class TrainingDisplay:
         text = TextColumn("{task.description}", markup=False, table_column=Column(no_wrap=True, overflow="crop"))
         self._bar = Bar(BarColumn(None), text, console=err, transient=True, redirect_stdout=False, refresh_per_second=4)
         self._task = self._bar.add_task("starting", total=None)
-        self._pace = Pace()
+        self._recent = RecentSteps()
         self._total = 0
         self._printed = -float("inf")
 
@@ -42,19 +42,18 @@ class TrainingDisplay:
                 self._total = event.total_steps
                 self._bar.update(self._task, total=event.total_steps, completed=event.step)
             case Progress(step, metrics):
-                self._pace.add(metrics)
+                self._recent.add(metrics)
                 self._show_step(step, int(metrics["stage"]))
             case Snapshot(step, _, scores) if scores and step < self._total:
                 mean = mean_scores(scores.values())
                 err.print(f"step {step:,}: accuracy {mean.accuracy:.3f}, log-loss {mean.log_loss:.3f} on real tables")
 
     def _show_step(self, step: int, stage: int) -> None:
-        pace = self._pace
-        head = (
-            f"stage {stage} {step:,}/{self._total:,}  loss {pace.loss:.3f}  {pace.rate('tasks_per_second'):.1f} tasks/s"
-        )
-        costs = f"wait {pace.rate('data_wait_share'):.0%}  peak {pace.rate('peak_flops_share'):.0%}"
-        left = f"{format_duration(pace.seconds_left(self._total))} left" if step < self._total else "finishing"
+        recent = self._recent
+        rate = recent.rate("tasks_per_second")
+        head = f"stage {stage} {step:,}/{self._total:,}  loss {recent.loss:.3f}  {rate:.1f} tasks/s"
+        costs = f"wait {recent.rate('data_wait_share'):.0%}  peak {recent.rate('peak_flops_share'):.0%}"
+        left = f"{format_duration(recent.seconds_left(self._total))} left" if step < self._total else "finishing"
         line = f"{head}  {costs}  {left}"
         if err.is_terminal:
             # A narrow terminal keeps the bar and the time left, and loses the shares.

@@ -4,7 +4,15 @@ import re
 import unicodedata
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, NonNegativeInt, PositiveFloat, PositiveInt, field_validator, model_validator
+from pydantic import (
+    BeforeValidator,
+    Field,
+    NonNegativeInt,
+    PositiveFloat,
+    PositiveInt,
+    field_validator,
+    model_validator,
+)
 
 from somtab.config.base import Section
 
@@ -36,6 +44,10 @@ class RunConfig(Section):
     """Save and stop after this step, with the schedule unchanged."""
     time_limit: Duration | None = None
     """Save and stop after this long, such as `90s`, `30m`, `12h` or `7d`."""
+    unfinished_exit_status: Annotated[int, Field(ge=0, le=255)] = 0
+    """The exit status of a run that stopped before its last step. Set it where a scheduler takes 0 for done."""
+    storage_outage: Duration = 6 * 3600.0
+    """How long training goes on while storage is away, with its checkpoints held on the train worker's disk."""
     init_from: str | None = None
     """Start from this model's weights, with a fresh schedule."""
     corpus: str | None = None
@@ -82,6 +94,10 @@ class WorkersConfig(Section):
     """A prior actor that has not answered for this long is replaced, and its tasks are made elsewhere."""
     wait: Duration = 1800.0
     """How long to wait for the cluster to place a train worker or a prior actor, before giving up."""
+    replacement_wait: Duration = 24 * 3600.0
+    """How long to wait for another node after the train workers have lost theirs. At least `workers.wait`."""
+    stall_timeout: Duration | None = None
+    """With no step for this long, the train workers restart. Default: 10 times the slowest recent step, or 10m."""
     restarts: NonNegativeInt = 3
     """How often train workers are restarted in a row with no new checkpoint between, before giving up."""
 

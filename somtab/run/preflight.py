@@ -6,10 +6,10 @@ from pathlib import Path
 from somtab.config.identity import describe_changes, flatten
 from somtab.config.load import with_values
 from somtab.config.recipe import Recipe
-from somtab.distributed.cluster.connect import lasting
 from somtab.errors import InputError
 from somtab.inference.sources import resolve_model
 from somtab.model.format import read_architecture
+from somtab.run.machine import lasting
 from somtab.storage.folder import open_folder
 from somtab.tracking.store import DEFAULT_STORAGE, sqlite_path, tracking_uri
 

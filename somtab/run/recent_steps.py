@@ -7,7 +7,7 @@ from statistics import fmean
 _STEPS = 50
 
 
-class Pace:
+class RecentSteps:
     """A sliding window over the metrics of steps."""
 
     def __init__(self) -> None:

@@ -13,12 +13,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from somtab.config.recipe import Recipe
-from somtab.distributed.cluster.connect import usable_cores
 from somtab.errors import SomtabError
 from somtab.evaluation.metrics import Scores, mean_scores
 from somtab.model.format import CONFIG_FILE, WEIGHTS_FILE, save_model
 from somtab.run.events import Snapshot
 from somtab.run.folder import SNAPSHOTS
+from somtab.run.machine import usable_cores
 from somtab.storage.folder import Folder
 from somtab.tracking.metric_files import Journal, Row
 
@@ -69,15 +69,24 @@ def record_scores(run_folder: Folder, step: int, scores: dict[str, Scores]) -> N
         Journal(run_folder).add_scores(Row(step, round(time.time() * 1000), values))
 
 
-class Scorer:
+class SnapshotScorer:
     """Scores snapshots one at a time. A snapshot is removed only after the caller has seen it."""
 
-    def __init__(self, run_folder: Folder, recipe: Recipe, on_recorded: Callable[[], None]) -> None:
-        self._folder, self._recipe, self._on_recorded = run_folder, recipe, on_recorded
+    def __init__(
+        self, run_folder: Folder, recipe: Recipe, callback: Callable[[Snapshot], None], on_recorded: Callable[[], None]
+    ) -> None:
+        self._folder, self._recipe, self._callback, self._on_recorded = run_folder, recipe, callback, on_recorded
         self._pool = ThreadPoolExecutor(1, "somtab-scorer")
         self._scratch: set[Path] = set()
         self._pending: deque[tuple[int, Future[Any]]] = deque()
-        self._seen = set(Journal(run_folder).scored_steps())
+        self._seen: set[int] = set()
+
+    def start(self) -> None:
+        """Take on what an earlier process left. The last snapshot is not among them: it becomes the run's model."""
+        self._seen.update(Journal(self._folder).scored_steps())
+        for step in stored_snapshots(self._folder):
+            if step < sum(self._recipe.stage_steps):
+                self.add(step)
 
     def add(self, step: int) -> None:
         """Take on a stored snapshot. One that comes again after a restart is only removed."""
@@ -87,7 +96,7 @@ class Scorer:
         elif all(step != pending for pending, _ in self._pending):
             self._submit(step, (self._folder / SNAPSHOTS).remove, _name(step))
 
-    def hand_over(self, callback: Callable[[Snapshot], None], wait: bool = False) -> None:
+    def hand_over(self, wait: bool = False) -> None:
         """Pass on the snapshots that are ready, or with `wait` all of them, in the caller's thread."""
         while self._pending and (wait or self._pending[0][1].done()):
             step, work = self._pending.popleft()
@@ -98,7 +107,7 @@ class Scorer:
                 self._seen.discard(step)
                 continue
             if snapshot is not None:
-                callback(snapshot)
+                self._callback(snapshot)
                 self._submit(step, self._retire, snapshot)
 
     def close(self) -> None:

@@ -49,12 +49,12 @@ def test_a_killed_actor_is_replaced(tmp_path, expected, caplog):
     def kill_once(tasks):
         if not done:
             for process in psutil.Process().children(recursive=True):
-                if process.name().startswith("ray::ShardActor"):
+                if process.name().startswith("ray::write_shard"):
                     os.kill(process.pid, signal.SIGKILL)
         done.append(tasks)
 
     generate_corpus(writer(tmp_path), kill_once)
-    assert "A prior actor was lost" in caplog.text
+    assert "A prior worker was lost" in caplog.text
     assert sum(done) == 24
     assert contents(tmp_path) == expected
 
@@ -66,6 +66,6 @@ def test_an_actors_error_ends_the_command_in_one_line(tmp_path):
 
 def test_actors_that_never_start_are_not_awaited_for_ever(tmp_path, monkeypatch):
     monkeypatch.setattr(generate, "prior_selector", lambda: {"somtab/role": "absent"})
-    monkeypatch.setattr(generate, "_STALL_SECONDS", 0.5)
-    with pytest.raises(SomtabError, match=r"no prior actor has answered.*CPUs"):
+    monkeypatch.setattr(generate, "_WAIT_SECONDS", 0.03)
+    with pytest.raises(SomtabError, match=r"no prior worker has answered.*CPUs"):
         generate_corpus(writer(tmp_path))

@@ -1,4 +1,4 @@
-"""The queue, its pool and the feed, on real actors."""
+"""The queue, its pool and prefetching, on real actors."""
 
 import contextlib
 import threading
@@ -11,11 +11,10 @@ import ray
 
 from somtab.config.load import load_recipe
 from somtab.distributed.cluster.resources import plan_resources
-from somtab.distributed.tasks import queue_manager as supply
-from somtab.distributed.tasks import task_queue
+from somtab.distributed.tasks import queue_manager, task_queue
 from somtab.distributed.tasks.autoscale import follow_queue
 from somtab.distributed.tasks.chunks import Position
-from somtab.distributed.tasks.prefetch import feed
+from somtab.distributed.tasks.prefetch import prefetch_steps
 from somtab.distributed.tasks.task_queue import start_queue
 from somtab.errors import SomtabError
 from somtab.run.status import Status
@@ -51,7 +50,7 @@ def test_a_bound_below_one_task_still_feeds_two_ranks_and_they_can_go_back(queue
     queue = queue_of(recipe)
     for first in (3, 1):
         with ThreadPoolExecutor(2) as pool:
-            shares = list(pool.map(list, [feed(queue, recipe, rank, first) for rank in (0, 1)]))
+            shares = list(pool.map(list, [prefetch_steps(queue, recipe, rank, first) for rank in (0, 1)]))
         for rank in (0, 1):
             assert_same_tasks(shares[rank], local_steps(recipe, first, rank, 2))
     assert ray.get(queue.steer.remote(1)).bytes_held == 0
@@ -71,7 +70,7 @@ def test_the_queue_works_ahead_up_to_its_bounds(queue_of, megabytes, steps):
 @pytest.mark.cluster
 def test_an_error_in_the_prior_surfaces_at_its_step_in_one_line(queue_of):
     recipe = load_recipe("smoke", ["workers.queue_steps=4"])
-    steps = feed(queue_of(recipe, actors.Raises), recipe, 0, 1)
+    steps = prefetch_steps(queue_of(recipe, actors.Raises), recipe, 0, 1)
     assert next(steps)[0].step == 1
     with pytest.raises(SomtabError, match=r"^the tasks of step 2 could not be made: ArithmeticError: no such task$"):
         next(steps)
@@ -81,7 +80,7 @@ def test_an_error_in_the_prior_surfaces_at_its_step_in_one_line(queue_of):
 def test_a_task_that_kills_every_actor_is_given_up(queue_of):
     recipe = load_recipe("smoke", ["run.stop_after=1"])
     with pytest.raises(SomtabError, match="step 1 could not be made: each of 4 prior actors was lost"):
-        next(feed(queue_of(recipe, actors.Crashes), recipe, 0, 1))
+        next(prefetch_steps(queue_of(recipe, actors.Crashes), recipe, 0, 1))
 
 
 @pytest.mark.cluster
@@ -93,19 +92,19 @@ def test_actors_that_cannot_start_are_given_up(queue_of):
 
 @pytest.mark.cluster
 def test_auto_grows_to_its_maximum_under_demand_and_shrinks_without(ray_cluster, monkeypatch):
-    monkeypatch.setattr(supply, "start_queue", partial(start_queue, actor_class=actors.Slow))
-    monkeypatch.setattr(supply, "usable_cores", lambda: 64)
-    monkeypatch.setattr(supply, "_WINDOW_SECONDS", 1.0)
-    monkeypatch.setattr(supply, "_WINDOWS_BEFORE_SHRINKING", 2)
+    monkeypatch.setattr(queue_manager, "start_queue", partial(start_queue, actor_class=actors.Slow))
+    monkeypatch.setattr(queue_manager, "usable_cores", lambda: 64)
+    monkeypatch.setattr(queue_manager, "_WINDOW_SECONDS", 1.0)
+    monkeypatch.setattr(queue_manager, "_WINDOWS_BEFORE_SHRINKING", 2)
     keys = ["run.steps=100000", "workers.prior=auto", "workers.prior_max=3", "workers.queue_steps=7"]
     recipe, status = load_recipe("smoke", keys), Status("smoke", 100000, "running", prior_setting="auto")
     sated = threading.Event()
-    with contextlib.closing(supply.Supply(recipe, plan_resources(recipe), status)) as pool:
+    with contextlib.closing(queue_manager.QueueManager(recipe, plan_resources(recipe), status)) as pool:
 
         def consume():
             position = Position(1, 0)
             while not sated.is_set():
-                position = ray.get(pool.queue.take.remote(0, position)).end
+                position = ray.get(pool.actor.take.remote(0, position)).end
 
         def has(count):
             pool.tend(trainers_placed=True)
@@ -127,7 +126,9 @@ def test_prior_actors_that_find_no_node_end_the_wait(ray_cluster, monkeypatch):
     monkeypatch.setattr(task_queue, "prior_selector", lambda: {"somtab/role": "absent"})
     recipe = load_recipe("smoke", ["workers.wait=1"])
     with (
-        contextlib.closing(supply.Supply(recipe, plan_resources(recipe), Status("smoke", 40, prior_setting=1))) as pool,
+        contextlib.closing(
+            queue_manager.QueueManager(recipe, plan_resources(recipe), Status("smoke", 40, prior_setting=1))
+        ) as pool,
         pytest.raises(SomtabError, match="no CPU for a prior actor for 1 s"),
     ):
         wait_for(lambda: pool.tend(trainers_placed=True), "the error")

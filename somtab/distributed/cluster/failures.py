@@ -1,6 +1,8 @@
 """Reduce Ray's nested, many-line exceptions to the line that says what happened."""
 
-from ray.exceptions import ActorDiedError, OutOfMemoryError, RayActorError, RayTaskError
+from collections.abc import Mapping
+
+from ray.exceptions import ActorDiedError, OutOfMemoryError, RayActorError, RayTaskError, WorkerCrashedError
 
 from somtab.errors import SomtabError
 
@@ -18,18 +20,20 @@ def summarise(error: BaseException) -> str:
         return "Ray ended its process because the node ran out of memory."
     if isinstance(error, ActorDiedError) and error.actor_init_failed:
         return text.splitlines()[-1][:_MAX_LENGTH]
-    if isinstance(error, RayActorError):
+    if isinstance(error, RayActorError | WorkerCrashedError):
         return "its process or its node died."
     return f"{type(error).__name__}: {(text.splitlines() or ['no message'])[0][:_MAX_LENGTH]}"
+
+
+def first_cause(by_rank: Mapping[int, BaseException]) -> BaseException:
+    """When one rank dies the others fail too, of a broken connection. The death is the cause."""
+    return max(by_rank.values(), key=lambda failure: hasattr(failure, "health_check_failure"))
 
 
 def _inner(error: BaseException) -> BaseException | None:
     if isinstance(error, RayTaskError):
         return error.cause
     # Ray Train's wrappers, by attribute: importing ray.train takes seconds.
-    if failures := list(getattr(error, "worker_failures", {}).values()):
-        # When one rank dies the others fail too, of a broken connection. The death is the cause.
-        return next((failure for failure in failures if hasattr(failure, "health_check_failure")), failures[0])
     for name in ("health_check_failure", "controller_failure"):
         if isinstance(inner := getattr(error, name, None), BaseException):
             return inner

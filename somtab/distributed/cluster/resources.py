@@ -9,7 +9,7 @@ from typing import Any
 import ray
 
 from somtab.config.recipe import Recipe
-from somtab.distributed.cluster.connect import EMBEDDED
+from somtab.distributed.cluster.embedded import EMBEDDED
 from somtab.errors import InputError
 
 ROLE = "somtab/role"
@@ -18,7 +18,7 @@ _NODE_ID = "ray.io/node-id"
 
 
 @dataclass(frozen=True)
-class Plan:
+class Placement:
     """The train workers' share of the cluster."""
 
     workers: int
@@ -37,6 +37,9 @@ class Plan:
         return f"{_count(self.workers, 'train worker')} of {each}{where}"
 
 
+Plan = Placement
+
+
 def autoscaler_limits() -> dict[str, float] | None:
     """What the cluster can grow to, or None if it cannot grow. Ray's autoscalers tell a job neither."""
     text = os.environ.get(LIMITS_VARIABLE, "").replace(" ", "")
@@ -48,7 +51,7 @@ def autoscaler_limits() -> dict[str, float] | None:
     return {"CPU": int(match[1]), "GPU": int(match[2] or 0)}
 
 
-def plan_resources(recipe: Recipe) -> Plan:
+def plan_resources(recipe: Recipe) -> Placement:
     """Choose the device and the nodes, or raise `InputError` naming what the cluster can never supply."""
     workers, nodes = recipe.workers, _nodes()
     reach = autoscaler_limits()
@@ -56,7 +59,7 @@ def plan_resources(recipe: Recipe) -> Plan:
     gpus, cpus = int(limits.get("GPU", 0)), int(limits.get("CPU", 0))
     gpu = workers.device == "cuda" or (workers.device == "auto" and gpus > 0 and not _torch_is_cpu_only())
     labelled = [node for node in nodes if _is_for_training(node)]
-    plan = Plan(workers.train, gpu, workers.threads, {ROLE: "train"} if labelled and not gpu else {})
+    placement = Placement(workers.train, gpu, workers.threads, {ROLE: "train"} if labelled and not gpu else {})
     has = "can grow to" if reach else "has"
     hint = "" if reach or EMBEDDED in os.environ else f" If it autoscales, set {LIMITS_VARIABLE}, as in CPU=96,GPU=4."
     if gpu and gpus < workers.train:
@@ -67,16 +70,16 @@ def plan_resources(recipe: Recipe) -> Plan:
         )
     if cpus <= workers.train * workers.threads:
         raise InputError(
-            f"recipe '{recipe.name}' needs {_count(workers.train * workers.threads + 1, 'CPU')}, for {plan} and a "
+            f"recipe '{recipe.name}' needs {_count(workers.train * workers.threads + 1, 'CPU')}, for {placement} and a "
             f"prior actor, and this cluster {has} {cpus}. Lower workers.train or workers.threads, or add nodes.{hint}"
         )
-    room = sum(_room(node, plan) for node in (labelled if plan.selector else nodes))
+    room = sum(_room(node, placement) for node in (labelled if placement.selector else nodes))
     if not reach and room < workers.train:
         raise InputError(
-            f"recipe '{recipe.name}' needs {plan}, and this cluster's nodes have room for {room or 'none'}. "
+            f"recipe '{recipe.name}' needs {placement}, and this cluster's nodes have room for {room or 'none'}. "
             f"Lower workers.train or workers.threads, or add nodes.{hint}"
         )
-    return plan
+    return placement
 
 
 def prior_selector() -> dict[str, str]:
@@ -92,9 +95,9 @@ def prior_selector() -> dict[str, str]:
     return selector
 
 
-def spare_cpus(plan: Plan) -> int:
+def spare_cpus(placement: Placement) -> int:
     """The CPUs that the cluster has now beyond those of the train workers."""
-    return int(ray.cluster_resources().get("CPU", 0)) - plan.workers * plan.threads
+    return int(ray.cluster_resources().get("CPU", 0)) - placement.workers * placement.threads
 
 
 def describe_free() -> str:
@@ -122,8 +125,8 @@ def _is_for_training(node: dict[str, Any]) -> bool:
     return bool(node["Labels"].get(ROLE) == "train")
 
 
-def _room(node: dict[str, Any], plan: Plan) -> int:
-    return int(min(node["Resources"].get(kind, 0) // amount for kind, amount in plan.per_worker.items()))
+def _room(node: dict[str, Any], placement: Placement) -> int:
+    return int(min(node["Resources"].get(kind, 0) // amount for kind, amount in placement.per_worker.items()))
 
 
 def _count(number: int, noun: str) -> str:

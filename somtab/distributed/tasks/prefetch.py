@@ -25,7 +25,7 @@ _STEPS_AHEAD = 2
 _ATTEMPTS = 8
 
 
-def feed(task_queue: Any, recipe: Recipe, rank: int, first_step: int) -> Iterator[list[MicroBatch]]:
+def prefetch_steps(task_queue: Any, recipe: Recipe, rank: int, first_step: int) -> Iterator[list[MicroBatch]]:
     """Start fetching at once, and return the iterator over this rank's share of each step."""
     ready: queue.Queue[list[MicroBatch] | Exception | None] = queue.Queue(_STEPS_AHEAD)
 
@@ -43,7 +43,7 @@ def feed(task_queue: Any, recipe: Recipe, rank: int, first_step: int) -> Iterato
                 raise share
             yield share
 
-    threading.Thread(target=prefetch, name="somtab-feed", daemon=True).start()
+    threading.Thread(target=prefetch, name="somtab-prefetch", daemon=True).start()
     return steps()
 
 

@@ -17,7 +17,7 @@ _SPARE_ATTEMPTS = 3
 
 
 @dataclass(eq=False)
-class Order:
+class ChunkOrder:
     """One chunk on its way from a prior actor to a train worker."""
 
     chunk: Chunk
@@ -35,7 +35,7 @@ class _Seat:
 
     task: "asyncio.Task[None]" = field(init=False)
     whereabouts: tuple[str, int] | None = None
-    order: Order | None = None
+    order: ChunkOrder | None = None
     began: float = 0.0
 
 
@@ -47,7 +47,7 @@ class PriorPool:
         self._actor_class: Any = ray.remote(actor_class).options(
             num_cpus=1, label_selector=selector, scheduling_strategy="DEFAULT"
         )
-        self._orders: asyncio.PriorityQueue[tuple[Any, int, Order]] = asyncio.PriorityQueue()
+        self._orders: asyncio.PriorityQueue[tuple[Any, int, ChunkOrder]] = asyncio.PriorityQueue()
         self._tickets = itertools.count()
         self._seats: list[_Seat] = []
         self._busy_seconds = 0.0
@@ -66,7 +66,7 @@ class PriorPool:
         """The time that all actors together have spent on orders."""
         return self._busy_seconds + sum(time.monotonic() - seat.began for seat in self._seats if seat.order)
 
-    def submit(self, order: Order) -> None:
+    def submit(self, order: ChunkOrder) -> None:
         """Have an order made."""
         self._orders.put_nowait((order.chunk.start, next(self._tickets), order))
 
@@ -134,7 +134,7 @@ class PriorPool:
         return "was lost"
 
     @staticmethod
-    def _give_up(order: Order, reason: str) -> None:
+    def _give_up(order: ChunkOrder, reason: str) -> None:
         first, last = order.chunk.batches[0][0], order.chunk.batches[-1][0]
         steps = f"step {first}" if first == last else f"steps {first} to {last}"
         order.error = f"the tasks of {steps} could not be made: {reason}"

@@ -9,12 +9,13 @@ import ray
 from ray.exceptions import RayError
 
 from somtab.config.recipe import Recipe
-from somtab.distributed.cluster.connect import EMBEDDED, usable_cores
+from somtab.distributed.cluster.embedded import EMBEDDED
 from somtab.distributed.cluster.failures import summarise
-from somtab.distributed.cluster.resources import Plan, describe_free, spare_cpus
+from somtab.distributed.cluster.resources import Placement, describe_free, spare_cpus
 from somtab.distributed.tasks.autoscale import follow_queue
 from somtab.distributed.tasks.task_queue import QueueState, start_queue
 from somtab.errors import SomtabError
+from somtab.run.machine import usable_cores
 from somtab.run.status import Status
 
 logger = logging.getLogger(__name__)
@@ -25,16 +26,16 @@ _WINDOW_SECONDS = 5.0
 _WINDOWS_BEFORE_SHRINKING = 12
 
 
-class Supply:
+class QueueManager:
     """Starts the queue at once. No method waits for it."""
 
-    def __init__(self, recipe: Recipe, plan: Plan, status: Status) -> None:
-        self._workers, self._plan, self._status = recipe.workers, plan, status
-        self.queue: Any = start_queue(recipe)
+    def __init__(self, recipe: Recipe, placement: Placement, status: Status) -> None:
+        self._workers, self._placement, self._status = recipe.workers, placement, status
+        self.actor: Any = start_queue(recipe)
         self._auto = recipe.workers.prior_min
         self._ceiling = recipe.workers.prior_max
         if EMBEDDED in os.environ:  # Its CPUs are only declared: more actors than cores would slow the trainers.
-            self._ceiling = min(self._ceiling, usable_cores() - plan.workers * plan.threads)
+            self._ceiling = min(self._ceiling, usable_cores() - placement.workers * placement.threads)
         self._asked: Any = None
         self._asked_at = 0.0
         self._unstaffed_since: float | None = None
@@ -54,10 +55,10 @@ class Supply:
             self._check_staffed(bool(state.actors) or not trainers_placed, now)  # nobody waits for tasks before that
         elif self._asked is not None and self._window and now - self._asked_at > self._workers.task_timeout:
             logger.warning("The task queue gave no answer in %g s.", self._workers.task_timeout)
-            ray.kill(self.queue, no_restart=False)
+            ray.kill(self.actor, no_restart=False)
             self._asked_at, self._window = now, None
         if self._asked is None and now - self._asked_at >= _POLL_SECONDS:
-            self._asked, self._asked_at = self.queue.steer.remote(self._count(trainers_placed)), now
+            self._asked, self._asked_at = self.actor.steer.remote(self._count(trainers_placed)), now
 
     def gauges(self) -> dict[str, float]:
         """The figures that are logged with each step."""
@@ -65,7 +66,7 @@ class Supply:
 
     def close(self) -> None:
         """End the queue, and its actors with it."""
-        ray.kill(self.queue)
+        ray.kill(self.actor)
         status = self._status
         status.prior_actors, status.queue_pid, status.queue_steps, status.queue_mb = [], None, 0, 0.0
 
@@ -76,7 +77,7 @@ class Supply:
             logger.info("Prior workers: %d -> %d.", status.prior_wanted, wanted)
         status.prior_wanted = self._auto = wanted
         # Prior actors must not take the CPUs that the train workers are about to ask for.
-        return wanted if trainers_placed else min(wanted, max(1, spare_cpus(self._plan)))
+        return wanted if trainers_placed else min(wanted, max(1, spare_cpus(self._placement)))
 
     def _note(self, state: QueueState, now: float) -> None:
         status = self._status

@@ -17,7 +17,7 @@ from somtab.config.recipe import Recipe
 from somtab.distributed.cluster.resources import on_this_node, prior_selector
 from somtab.distributed.tasks.chunks import Chunk, Position, plan_chunks
 from somtab.distributed.tasks.prior_actor import PriorActor
-from somtab.distributed.tasks.prior_pool import Order, PriorPool
+from somtab.distributed.tasks.prior_pool import ChunkOrder, PriorPool
 from somtab.training.schedule import Schedule
 
 
@@ -55,7 +55,7 @@ class _Stream:
     plan: Iterator[Chunk]
     upcoming: Chunk | None
     position: Position
-    orders: deque[Order] = field(default_factory=deque)
+    orders: deque[ChunkOrder] = field(default_factory=deque)
 
     def steps_ready(self) -> int:
         reach = self.position
@@ -126,7 +126,7 @@ class TaskQueue:
         return self._streams[rank]
 
     def _work_ahead(self) -> None:
-        """Order chunks, the earliest first, until the bound in bytes or in steps is reached."""
+        """ChunkOrder chunks, the earliest first, until the bound in bytes or in steps is reached."""
         while True:
             candidates = [
                 (chunk.start, rank, chunk.nbytes)
@@ -143,7 +143,7 @@ class TaskQueue:
 
     def _order(self, stream: _Stream) -> None:
         assert stream.upcoming is not None, "a rank asked for tasks beyond the last step"
-        order = Order(stream.upcoming)
+        order = ChunkOrder(stream.upcoming)
         stream.upcoming = next(stream.plan, None)
         stream.orders.append(order)
         self._bytes += order.chunk.nbytes

@@ -1,41 +1,37 @@
-"""What passes between the driver and its train workers, besides the public events."""
+"""What passes between the driver and its train workers, besides metric rows and the public events."""
 
-from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 from somtab.config.recipe import Recipe
-from somtab.distributed.cluster.resources import Plan
+from somtab.distributed.cluster.resources import Placement
 from somtab.errors import SomtabError
 from somtab.storage.folder import Folder
 
 
-@dataclass(frozen=True)
-class Job:
+class Assignment(NamedTuple):
     """All that a train worker needs to know."""
 
     recipe: Recipe
     folder: Folder
-    plan: Plan
-    task_queue: object
+    placement: Placement
+    task_queue: Any
 
 
-@dataclass(frozen=True)
-class Orders:
+class Commands(NamedTuple):
     """The driver's latest word to the workers."""
 
     stop: bool = False
-    gauges: dict[str, float] = field(default_factory=dict)
+    gauges: dict[str, float] | None = None
     """The queue's figures, to be logged with each step."""
 
 
-@dataclass(frozen=True)
-class Controller:
-    """Ray Train's controller has started, as the actor with this id."""
+class ControllerStarted(NamedTuple):
+    """Ray Train's controller runs, as the actor with this id."""
 
     actor_id: str
 
 
-@dataclass(frozen=True)
-class Joined:
+class Joined(NamedTuple):
     """A train worker has been placed."""
 
     rank: int
@@ -43,30 +39,32 @@ class Joined:
     pid: int
 
 
-@dataclass(frozen=True)
-class Notice:
+class LogLine(NamedTuple):
     """A line of a worker's log."""
 
     level: int
     text: str
 
 
-@dataclass(frozen=True)
-class SnapshotSaved:
+class SnapshotSaved(NamedTuple):
     """The model after `step` is in the run's `snapshots/`."""
 
     step: int
 
 
-@dataclass(frozen=True)
-class Ended:
+class Ended(NamedTuple):
     """The loop has returned, and `step` is saved."""
 
     step: int
 
 
-@dataclass(frozen=True)
-class Failed:
+class Crashed(NamedTuple):
+    """The workers are gone, and others are on their way."""
+
+    cause: str
+
+
+class Failed(NamedTuple):
     """A worker met an error that a restart would meet again."""
 
     error: SomtabError

@@ -10,7 +10,7 @@ from typing import Any
 import ray
 from ray.exceptions import RayError
 
-from somtab.distributed.train.messages import Job, Notice, Orders, SnapshotSaved
+from somtab.distributed.train.messages import Assignment, Commands, LogLine, SnapshotSaved
 from somtab.run.events import Checkpointed
 from somtab.run.snapshots import save_snapshot
 from somtab.tracking.metric_files import Journal, Row
@@ -25,16 +25,16 @@ _PAUSE_SECONDS = 0.25
 _STEPS_BETWEEN_REASONS = 10
 
 
-class Link(logging.Handler):
-    """Sends messages and this process's log in batches, and brings back the driver's orders."""
+class DriverConnection(logging.Handler):
+    """Sends messages and this process's log in batches, and brings back the driver's commands."""
 
     def __init__(self, mailbox: Any, rank: int) -> None:
         super().__init__(logging.INFO if rank == 0 else logging.WARNING)
         self._mailbox, self._rank = mailbox, rank
         self._outbox: deque[object] = deque()
         self._sending = threading.Lock()
-        self.orders = Orders()
-        threading.Thread(target=self._work, name="somtab-link", daemon=True).start()
+        self.commands = Commands()
+        threading.Thread(target=self._work, name="somtab-driver", daemon=True).start()
 
     def send(self, message: object) -> None:
         """Queue a message."""
@@ -42,14 +42,14 @@ class Link(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         """Queue a line of the log."""
-        self.send(Notice(record.levelno, record.getMessage()))
+        self.send(LogLine(record.levelno, record.getMessage()))
 
     def deliver(self) -> None:
         """Wait until the driver can read all that was queued."""
         with self._sending:
             messages = [self._outbox.popleft() for _ in range(len(self._outbox))]
             if messages or self._rank == 0:
-                self.orders = ray.get(self._mailbox.post.remote(messages))
+                self.commands = ray.get(self._mailbox.post.remote(messages))
 
     def _work(self) -> None:
         with contextlib.suppress(RayError):  # Ray Train, and this worker with it, ends when the mailbox does.
@@ -58,8 +58,8 @@ class Link(logging.Handler):
                 self.deliver()
 
 
-class Follower:
-    """The reporter of every rank but 0. Its metrics and its weights are the same as the leader's."""
+class SilentReporter:
+    """The reporter of every rank but 0. Its metrics and its weights are the same as rank 0's."""
 
     def step(self, metrics: StepMetrics) -> None:
         """Nothing to add."""
@@ -68,17 +68,24 @@ class Follower:
         """Nothing to add."""
 
     def should_stop(self) -> bool:
-        """The leader's request reaches every rank in the step's all-reduce."""
+        """Rank 0's request reaches every rank in the step's all-reduce."""
         return False
 
 
-class Leader:
+class RankZeroReporter:
     """The reporter of rank 0, the one worker that writes to storage."""
 
-    def __init__(self, job: Job, link: Link, learner: Learner, checkpoints: Checkpoints, peak_flops: float) -> None:
-        self._job, self._link, self._learner, self._checkpoints = job, link, learner, checkpoints
+    def __init__(
+        self,
+        assignment: Assignment,
+        driver: DriverConnection,
+        learner: Learner,
+        checkpoints: Checkpoints,
+        peak_flops: float,
+    ) -> None:
+        self._assignment, self._driver, self._learner, self._checkpoints = assignment, driver, learner, checkpoints
         self._peak_flops = peak_flops
-        self._schedule = Schedule(job.recipe)
+        self._schedule = Schedule(assignment.recipe)
         self._unsaved: list[Row] = []
         self._attempts = 0
         self._rejections: Counter[str] = Counter()
@@ -89,21 +96,21 @@ class Leader:
             logger.warning("Left out: %s", metrics.skipped)
         row = Row(metrics.step, round(time.time() * 1000), self._values(metrics))
         self._unsaved.append(row)
-        self._link.send(row)
-        every = self._job.recipe.run.eval_every
+        self._driver.send(row)
+        every = self._assignment.recipe.run.eval_every
         if every and metrics.step % every == 0 and metrics.step < self._schedule.total_steps:
-            save_snapshot(self._job.folder, metrics.step, self._learner.model)
-            self._link.send(SnapshotSaved(metrics.step))
+            save_snapshot(self._assignment.folder, metrics.step, self._learner.model)
+            self._driver.send(SnapshotSaved(metrics.step))
 
     def checkpoint(self, learner: Learner) -> None:
         """Save the metrics first: once the checkpoint exists, these steps are never trained again."""
-        Journal(self._job.folder).add_steps(self._unsaved)
+        Journal(self._assignment.folder).add_steps(self._unsaved)
         self._unsaved = []
-        self._link.send(Checkpointed(learner.step, self._checkpoints.save(learner.step, learner.state_tensors())))
+        self._driver.send(Checkpointed(learner.step, self._checkpoints.save(learner.step, learner.state_tensors())))
 
     def should_stop(self) -> bool:
         """Whether the driver has asked for a stop."""
-        return self._link.orders.stop
+        return self._driver.commands.stop
 
     def _values(self, metrics: StepMetrics) -> dict[str, float]:
         values = {
@@ -117,7 +124,7 @@ class Leader:
             "tasks_per_second": metrics.tasks / metrics.seconds,
             "data_wait_share": metrics.data_wait / metrics.seconds,
             "peak_flops_share": metrics.flops / metrics.seconds / self._peak_flops,
-            **self._link.orders.gauges,
+            **(self._driver.commands.gauges or {}),
         }
         self._attempts += metrics.attempts
         self._rejections.update(metrics.rejections)

@@ -16,9 +16,9 @@ from ray.train.collective import broadcast_from_rank_zero
 from torch import Tensor, distributed
 
 from somtab.config.recipe import Recipe
-from somtab.distributed.tasks.prefetch import feed
-from somtab.distributed.train.messages import Ended, Failed, Job, Joined
-from somtab.distributed.train.reporter import Follower, Leader, Link
+from somtab.distributed.tasks.prefetch import prefetch_steps
+from somtab.distributed.train.messages import Assignment, Ended, Failed, Joined
+from somtab.distributed.train.reporter import DriverConnection, RankZeroReporter, SilentReporter
 from somtab.errors import InputError, SomtabError
 from somtab.model.backends import check_backend, describe_backend
 from somtab.run.events import Started
@@ -33,52 +33,52 @@ from somtab.training.schedule import Schedule
 _LEAST_PATIENCE = 600.0
 
 
-def run_worker(job: Job, mailbox: Any) -> None:
+def run_worker(assignment: Assignment, mailbox: Any) -> None:
     """Train. An error of our own goes to the driver as it is, and any other makes the driver restart the workers."""
     rank = ray.train.get_context().get_world_rank()
-    link = Link(mailbox, rank)
+    driver = DriverConnection(mailbox, rank)
     log = logging.getLogger("somtab")
     log.setLevel(logging.INFO)
-    log.addHandler(link)
-    link.send(Joined(rank, ray.get_runtime_context().get_node_id(), os.getpid()))
+    log.addHandler(driver)
+    driver.send(Joined(rank, ray.get_runtime_context().get_node_id(), os.getpid()))
     try:
-        _train(job, rank, link)
+        _train(assignment, rank, driver)
     except SomtabError as error:
         # Every rank meets a non-finite step. Rank 0 speaks, once it has saved the step before.
         if rank == 0 or not isinstance(error, NonFiniteError):
-            link.send(Failed(error))
+            driver.send(Failed(error))
     finally:
-        link.deliver()
+        driver.deliver()
 
 
-def _train(job: Job, rank: int, link: Link) -> None:
-    recipe, schedule = job.recipe, Schedule(job.recipe)
-    if not job.folder.exists(RECORD):
+def _train(assignment: Assignment, rank: int, driver: DriverConnection) -> None:
+    recipe, schedule = assignment.recipe, Schedule(assignment.recipe)
+    if not assignment.folder.exists(RECORD):
         raise InputError(
-            f"the train worker on {socket.gethostname()} cannot see {job.folder}. On several machines, "
+            f"the train worker on {socket.gethostname()} cannot see {assignment.folder}. On several machines, "
             "run.storage must be s3://... or a folder that all of them mount."
         )
-    torch.set_num_threads(job.plan.threads)
-    device = _take_device(job.plan.gpu)
-    if job.plan.workers > 1:
-        join_process_group(rank, job.plan.workers, device, peer_patience(recipe))
-    checkpoints = Checkpoints(job.folder / CHECKPOINTS, recipe)
-    step, state = _agree_on_checkpoint(checkpoints, rank, job.plan.workers)
-    steps = feed(job.task_queue, recipe, rank, step + 1)  # fills while the model is built
-    learner = _build_learner(job, device, step, state)
+    torch.set_num_threads(assignment.placement.threads)
+    device = _take_device(assignment.placement.gpu)
+    if assignment.placement.workers > 1:
+        join_process_group(rank, assignment.placement.workers, device, peer_patience(recipe))
+    checkpoints = Checkpoints(assignment.folder / CHECKPOINTS, recipe)
+    step, state = _agree_on_checkpoint(checkpoints, rank, assignment.placement.workers)
+    steps = prefetch_steps(assignment.task_queue, recipe, rank, step + 1)  # fills while the model is built
+    learner = _build_learner(assignment, device, step, state)
     del state
     check_backend(device, recipe.model)  # after the learner has set the precision, which the kernels compile in
     if rank != 0:
-        train(learner, steps, Follower())
+        train(learner, steps, SilentReporter())
         return
-    peak = job.plan.workers * _matmul_flops(device, recipe.training.precision)
+    peak = assignment.placement.workers * _matmul_flops(device, recipe.training.precision)
     parameters = sum(parameter.numel() for parameter in learner.model.parameters())
-    name = torch.cuda.get_device_name(device) if job.plan.gpu else "cpu"
-    link.send(Started(step, schedule.total_steps, name, describe_backend(device, recipe.model), parameters))
-    train(learner, steps, Leader(job, link, learner, checkpoints, peak))
+    name = torch.cuda.get_device_name(device) if assignment.placement.gpu else "cpu"
+    driver.send(Started(step, schedule.total_steps, name, describe_backend(device, recipe.model), parameters))
+    train(learner, steps, RankZeroReporter(assignment, driver, learner, checkpoints, peak))
     if learner.step == schedule.total_steps:
-        save_snapshot(job.folder, learner.step, learner.model)
-    link.send(Ended(learner.step))
+        save_snapshot(assignment.folder, learner.step, learner.model)
+    driver.send(Ended(learner.step))
 
 
 def peer_patience(recipe: Recipe) -> float:
@@ -134,12 +134,12 @@ def _agree_on_checkpoint(checkpoints: Checkpoints, rank: int, world_size: int) -
     return step, state
 
 
-def _build_learner(job: Job, device: torch.device, step: int, state: dict[str, Tensor]) -> Learner:
-    if step == 0 and job.recipe.run.init_from is not None:
+def _build_learner(assignment: Assignment, device: torch.device, step: int, state: dict[str, Tensor]) -> Learner:
+    if step == 0 and assignment.recipe.run.init_from is not None:
         with tempfile.TemporaryDirectory(prefix="somtab-") as scratch:
-            (job.folder / INITIAL_MODEL).download(scratch)
-            return Learner(job.recipe, device, Path(scratch))
-    learner = Learner(job.recipe, device)
+            (assignment.folder / INITIAL_MODEL).download(scratch)
+            return Learner(assignment.recipe, device, Path(scratch))
+    learner = Learner(assignment.recipe, device)
     if step:
         learner.load_state(step, state)
     return learner
