@@ -83,8 +83,9 @@ def evaluate(
         executor: Executor = run_here
         has_gpu, place = gpu_here, "this machine"
         if os.environ.get("RAY_ADDRESS", "") not in ("", "local"):
-            from somtab.distributed.cluster.connect import connect, lasting
+            from somtab.distributed.cluster.connect import connect
             from somtab.distributed.tune.evaluate import cluster_has_gpu, run_on_ray
+            from somtab.run.machine import lasting
 
             place = f"the Ray cluster at {stack.enter_context(connect()).address}"
             executor, has_gpu, out = run_on_ray, cluster_has_gpu, lasting(out)

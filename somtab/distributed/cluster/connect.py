@@ -14,9 +14,9 @@ import ray
 from somtab.distributed.cluster import ray_internals
 from somtab.distributed.cluster.embedded import EMBEDDED, embedded_cluster
 from somtab.errors import InputError, SomtabError
-from somtab.run.machine import lasting, usable_cores
+from somtab.run.machine import usable_cores
 
-__all__ = ["EMBEDDED", "Cluster", "connect", "lasting", "usable_cores"]
+__all__ = ["EMBEDDED", "Cluster", "connect", "usable_cores"]
 
 
 @dataclass(frozen=True)

@@ -5,14 +5,12 @@ from dataclasses import dataclass
 
 import psutil
 import ray
-from ray._private.state import state as ray_state
-from ray.core.generated.gcs_pb2 import PlacementGroupTableData
-from ray.util.placement_group import PlacementGroup, remove_placement_group
 
 from somtab.config.platform import WorkersConfig
 from somtab.config.recipe import Recipe
-from somtab.distributed.cluster.connect import EMBEDDED, usable_cores
-from somtab.distributed.cluster.resources import ROLE, Plan, autoscaler_limits, plan_resources, prior_selector
+from somtab.distributed.cluster.embedded import EMBEDDED
+from somtab.distributed.cluster.resources import ROLE, Placement, autoscaler_limits, plan_resources, prior_selector
+from somtab.run.machine import usable_cores
 
 # A run keeps its trial, its task queue and Ray Train's controller on the driver's node.
 _DRIVER_BYTES_A_RUN = 1.5e9
@@ -35,7 +33,7 @@ class ClusterShare:
 
 
 def divide(
-    plan: Plan, priors: int, trainers: list[dict[str, float]], prior_cpus: int | None, most: int
+    plan: Placement, priors: int, trainers: list[dict[str, float]], prior_cpus: int | None, most: int
 ) -> ClusterShare:
     """Divide nodes among runs that each need `plan` and `priors` prior actors.
 
@@ -74,14 +72,3 @@ def find_share(recipe: Recipe, runs: int, asked: int | None) -> ClusterShare:
     prior_cpus = int(sum(node.get("CPU", 0) for node in others if not node.get("GPU")))
     apart = bool(prior_selector()) and bool(plan.gpu or plan.selector)
     return divide(plan, priors, trainers, prior_cpus if apart else None, most)
-
-
-def free_abandoned() -> None:
-    """Free the train workers' places of runs whose process died. Ray would hold them until the job ends."""
-    job = ray.get_runtime_context().get_job_id()
-    for entry in ray_state._connect_and_get_accessor().get_placement_group_table():
-        group = PlacementGroupTableData.FromString(entry)
-        # A group that the driver made has no creating actor, and Ray counts that as dead too.
-        abandoned = group.creator_actor_dead and not ray.ActorID(group.creator_actor_id).is_nil()
-        if abandoned and group.creator_job_id.hex() == job and group.state != PlacementGroupTableData.REMOVED:
-            remove_placement_group(PlacementGroup(ray.PlacementGroupID(group.placement_group_id)))

@@ -21,8 +21,9 @@ from ray.tune.search import Searcher
 
 from somtab.config.sweep import Sweep
 from somtab.distributed.cluster.connect import connect
+from somtab.distributed.cluster.ray_internals import free_placement_groups
 from somtab.distributed.cluster.resources import on_this_node
-from somtab.distributed.tune.capacity import ClusterShare, find_share, free_abandoned
+from somtab.distributed.tune.capacity import ClusterShare, find_share
 from somtab.distributed.tune.trial import TrialRun
 from somtab.errors import InputError, SomtabError
 from somtab.experiments.judge import Judge
@@ -171,7 +172,7 @@ class _Referee(FIFOScheduler):
 
     def on_trial_result(self, tune_controller: Any, trial: Any, result: dict[str, Any]) -> str:
         if self._has_lost_a_trial:  # What it started dies some time after it, so one look would not do.
-            free_abandoned()
+            free_placement_groups()
         ours = self._queue.live[trial.trial_id]
         self._study.update(ours, result["news"], self._halving.goes_on if self._halving else None)
         goes_on = ours.state == "running" and not self._study.should_stop()

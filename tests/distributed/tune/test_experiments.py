@@ -15,7 +15,7 @@ from somtab.cli.main import main
 from somtab.config.ablation import load_ablation
 from somtab.config.platform import WorkersConfig
 from somtab.config.sweep import load_sweep
-from somtab.distributed.cluster.resources import Plan
+from somtab.distributed.cluster.resources import Placement
 from somtab.distributed.tune.capacity import ClusterShare, divide
 from somtab.errors import InputError
 from somtab.experiments.results import Trial, read_results
@@ -24,7 +24,7 @@ from somtab.storage.folder import open_folder
 from tests.distributed.shared import wait_for
 from tests.experiments.trials import scoring, trial
 
-ONE_CPU, FOUR_GPUS = Plan(1, False, 1, {}), Plan(4, True, 1, {})
+ONE_CPU, FOUR_GPUS = Placement(1, False, 1, {}), Placement(4, True, 1, {})
 
 
 @pytest.mark.parametrize(
@@ -36,7 +36,7 @@ ONE_CPU, FOUR_GPUS = Plan(1, False, 1, {}), Plan(4, True, 1, {})
         (ONE_CPU, [{"CPU": 4}], 2, ClusterShare(2, 1)),
         (FOUR_GPUS, [{"CPU": 32, "GPU": 8}, {"CPU": 32, "GPU": 2}], 64, ClusterShare(2, 32)),
         (FOUR_GPUS, [{"CPU": 9, "GPU": 8}], None, ClusterShare(1, 5)),
-        (Plan(1, False, 4, {}), [{"CPU": 4}] * 3, None, ClusterShare(1, 2)),
+        (Placement(1, False, 4, {}), [{"CPU": 4}] * 3, None, ClusterShare(1, 2)),
     ],
 )
 def test_the_cluster_is_divided_by_what_is_scarcest(plan, nodes, prior_cpus, expected):
@@ -45,7 +45,7 @@ def test_the_cluster_is_divided_by_what_is_scarcest(plan, nodes, prior_cpus, exp
 
 @given(st.integers(1, 4), st.integers(1, 4), st.integers(1, 4), st.lists(st.integers(1, 32), min_size=1, max_size=4))
 def test_runs_that_share_a_cluster_never_ask_for_more_than_it_has(workers, threads, priors, cpus):
-    share = divide(Plan(workers, False, threads, {}), priors, [{"CPU": count} for count in cpus], None, most=100)
+    share = divide(Placement(workers, False, threads, {}), priors, [{"CPU": count} for count in cpus], None, most=100)
     assert share.count == 1 or share.count * (workers * threads + share.prior_actors) <= sum(cpus)
     assert share.count == 1 or share.prior_actors >= priors
 
