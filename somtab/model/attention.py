@@ -6,7 +6,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from somtab.model import cpu
 from somtab.model.layers import Linear
+from somtab.model.native import library, operations
 
 SMALL_HEAD = 8
 FEW_SOURCES = 32
@@ -49,10 +51,15 @@ class Attention(nn.Module):
         """Return `plus` + what the normalised queries read from `sources`."""
         _, _, length, head_size = sources.keys_GHLP.shape
         small = head_size <= SMALL_HEAD and length <= FEW_SOURCES < queries_GLF.shape[1]
-        if small and queries_GLF.is_cpu and len(queries_GLF) == len(sources.keys_GHLP):
+        native = (
+            torch.is_grad_enabled() and library.takes(sources.keys_GHLP) and (head_size <= 16 or not cpu.has_avx512())
+        )
+        if small and not native and queries_GLF.is_cpu and len(queries_GLF) == len(sources.keys_GHLP):
             return self._read_few(queries_GLF, sources) + plus
         queries_GHLP = self.split_heads(self.query(queries_GLF))
         queries_GHLP = queries_GHLP.expand(len(sources.keys_GHLP), -1, -1, -1)
+        if native:
+            return self.out(operations.attend(queries_GHLP, *sources, head_size**-0.5)[0].flatten(2), plus=plus)
         read_GHLP = functional.scaled_dot_product_attention(queries_GHLP, *sources)
         return self.out(read_GHLP.transpose(1, 2).flatten(2), plus=plus)
 

@@ -1,5 +1,7 @@
 """What this CPU can do. Only Linux on x86 tells, and elsewhere torch's defaults stand."""
 
+import ctypes
+import platform
 from functools import cache
 from pathlib import Path
 
@@ -25,6 +27,12 @@ def has_avx() -> bool:
 
 
 @cache
+def has_avx512() -> bool:
+    """Whether its vectors hold sixteen floats."""
+    return "avx512f" in _fields().get("flags", "").split()
+
+
+@cache
 def has_bfloat16() -> bool:
     """Whether it multiplies bfloat16 in hardware. Emulation is slower than float32."""
     return not {"amx_bf16", "avx512_bf16"}.isdisjoint(_fields().get("flags", "").split())
@@ -33,4 +41,13 @@ def has_bfloat16() -> bool:
 @cache
 def mkl_is_slow() -> bool:
     """Whether it has AVX-512 that MKL leaves unused, as MKL does on CPUs that are not Intel's."""
-    return "avx512f" in _fields().get("flags", "").split() and _fields().get("vendor_id") != "GenuineIntel"
+    return has_avx512() and _fields().get("vendor_id") != "GenuineIntel"
+
+
+def keep_freed_memory() -> None:
+    """Have glibc keep what a step frees. It would hand large blocks back, and fault every page in again next step."""
+    if platform.libc_ver()[0] == "glibc":
+        trim_threshold, mmap_threshold = -1, -3  # The names of mallopt's parameters.
+        libc = ctypes.CDLL(None)
+        libc.mallopt(mmap_threshold, 2**25)
+        libc.mallopt(trim_threshold, 2**29)

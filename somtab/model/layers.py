@@ -5,6 +5,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from somtab.model.matmul import linear
+from somtab.model.native import library, operations
 
 
 class Linear(nn.Linear):
@@ -31,6 +32,8 @@ class Norm(nn.LayerNorm):
     def forward(self, input: Tensor) -> Tensor:
         """Normalise the last axis."""
         input = input.to(self.weight.dtype)
+        if torch.is_grad_enabled() and library.takes(input):
+            return operations.norm(input, self.weight, self.bias, self.eps)
         return functional.layer_norm(input, self.normalized_shape, self.weight, self.bias, self.eps)
 
 

@@ -10,6 +10,7 @@ from torch.nn import functional
 from somtab.config.model import MambaConfig
 from somtab.model import fused, ssd
 from somtab.model.layers import Linear
+from somtab.model.native import library, operations
 
 NORM_EPSILON = 1e-5
 
@@ -46,6 +47,8 @@ class Mamba2(nn.Module):
         projected_GLF = self.in_proj(tokens_GLF)
         if fused.applies(self, projected_GLF):
             return fused.mix(self, projected_GLF)[0]
+        if projected_GLF.shape[1] <= ssd.CHUNK and torch.is_grad_enabled() and library.takes(projected_GLF):
+            return self._native(projected_GLF)
         return self.plain(projected_GLF)
 
     def plain(self, projected_GLF: Tensor) -> Tensor:
@@ -80,6 +83,15 @@ class Mamba2(nn.Module):
         past_G1F = (memory.tail_GLF * taps_LF[:-1]).sum(1, keepdim=True) + bias_F
         inputs = self._scan_inputs(torch.addcmul(past_G1F, raw_GLF, taps_LF[-1]), dt_GLH)
         return self._output(ssd.step_from(memory.state_GHPS, inputs), inputs.x_GLHP, gate_GLI)
+
+    def _native(self, projected_GLF: Tensor) -> Tensor:
+        """What `plain` does, on the C kernels."""
+        config, (taps_LF, bias_F) = self.config, self._taps(projected_GLF.dtype)
+        parameters_F = torch.cat([taps_LF.flatten(), bias_F, self.dt_bias, -self.A_log.exp(), self.D])
+        gated_GLI = operations.mix(
+            projected_GLF, parameters_F, len(self.D), config.head_size, config.state, config.conv
+        )
+        return self.out_proj(operations.norm(gated_GLI, self.norm.weight, None, NORM_EPSILON))
 
     def _taps(self, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
         """The convolution's weights, oldest position first, and its bias."""

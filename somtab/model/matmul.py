@@ -14,7 +14,10 @@ from torch import Tensor
 from torch.nn import functional
 
 from somtab.model import cpu
+from somtab.model.native import library, operations
 
+NARROW = 2**13
+"""Weights in a layer above which libraries that use AVX-512, where there is any, are left to do the work."""
 SMALLEST = 2**23
 SMALLEST_IN_TRAINING = 2**26
 """Multiplications below which oneDNN's set-up for a new shape costs more than it saves. Training repeats few shapes."""
@@ -26,6 +29,8 @@ for _capacity in ("ONEDNN_PRIMITIVE_CACHE_CAPACITY", "LRU_CACHE_CAPACITY"):
 
 def linear(x: Tensor, weight: Tensor, bias: Tensor | None, gelu: bool = False, plus: Tensor | None = None) -> Tensor:
     """`x @ weight.T + bias`, then GELU or else the addition of `plus`."""
+    if _suits_native(x, weight):
+        return operations.dense(x, weight, bias, gelu, plus)
     if not _suits_onednn(x, weight):
         y = functional.linear(x, weight, bias)
     elif torch.is_grad_enabled():
@@ -49,6 +54,11 @@ def per_query(queries: Tensor, matrix: Tensor) -> Tensor:
     if torch.is_grad_enabled() or not queries.is_cpu:
         return queries @ matrix
     return (matrix.mT @ queries.mT).mT.contiguous()
+
+
+def _suits_native(x: Tensor, weight: Tensor) -> bool:
+    narrow = weight.numel() <= NARROW or not cpu.has_avx512()
+    return narrow and torch.is_grad_enabled() and x.dtype == weight.dtype and library.takes(x)
 
 
 def _suits_onednn(x: Tensor, weight: Tensor) -> bool:

@@ -11,6 +11,8 @@ from torch import Tensor, nn
 
 from somtab.config.model import ModelConfig
 from somtab.model.layers import branch_gain
+from somtab.model.matmul import linear
+from somtab.model.native import library, operations
 from somtab.model.set_order import SEED_SIZE, MambaBlock, SetRead
 
 
@@ -51,6 +53,8 @@ class SampleEncoder(nn.Module):
         heads, slots, width = probes_HKE.shape
         exact = torch.promote_types(tokens_MRE.dtype, torch.float32)
         tokens_MRE = self.read.token_norm(tokens_MRE)
+        if torch.is_grad_enabled() and library.takes(tokens_MRE):
+            return self._pool_natively(probes_HKE, tokens_MRE, padded_MR)
         scores_MRF = (tokens_MRE @ probes_HKE.flatten(0, 1).T).to(exact)
         if padded_MR is not None:
             # Finite, so that a row with only padding here gets a weight of zero rather than NaN.
@@ -66,6 +70,17 @@ class SampleEncoder(nn.Module):
             return numbers_RF.unflatten(1, (heads, slots)).mT.unsqueeze(-1)
 
         return Pool(sums_RKHP / by_slot(total_RF), by_slot(peak_RF + total_RF.log()))
+
+    def _pool_natively(self, probes_HKE: Tensor, tokens_MRE: Tensor, padded_MR: Tensor | None) -> Pool:
+        """The same as attention of one head, in which each row is a set and its tokens are both keys and values."""
+        (heads, slots, width), rows = probes_HKE.shape, tokens_MRE.shape[1]
+        probes_R1FE = probes_HKE.transpose(0, 1).flatten(0, 1).expand(rows, 1, -1, -1)
+        tokens_R1ME = tokens_MRE.transpose(0, 1).unsqueeze(1)
+        lengths_R = None if padded_MR is None else len(padded_MR) - padded_MR.sum(0)
+        means_RF1E, log_weight_RF1 = operations.attend(probes_R1FE, tokens_R1ME, tokens_R1ME, 1.0, lengths_R)
+        values_EF = torch.block_diag(*self.read.attention.value.weight.view(heads, -1, width))
+        mean_RKE = linear(means_RF1E.view(rows, slots, -1), values_EF, None)
+        return Pool(mean_RKE.view(rows, slots, heads, -1), log_weight_RF1.view(rows, slots, heads, 1))
 
     def pool_row_tokens(self, probes_HKE: Tensor) -> Pool:
         """The pool that every row starts from."""

@@ -12,6 +12,7 @@ from torch import Tensor, distributed
 
 from somtab.config.recipe import Recipe
 from somtab.errors import SomtabError
+from somtab.model import cpu
 from somtab.training.batches import MicroBatch
 from somtab.training.initial import initial_model
 from somtab.training.objective import task_scores
@@ -54,6 +55,8 @@ class Learner:
         self.optimizer = MuonAdamW(self.model, recipe.training)
         if self.device.type == "cuda":
             allow_tf32(recipe.training.precision == "tf32")
+        else:
+            cpu.keep_freed_memory()
 
         # The gradients and the step's statistics are views of one buffer, so a step takes a single all-reduce
         # however many micro-batches each rank was dealt.

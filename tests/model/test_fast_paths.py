@@ -6,6 +6,7 @@ from torch.utils.flop_counter import FlopCounterMode
 
 from somtab.errors import InputError
 from somtab.model import blocking, cpu, encoder, matmul
+from somtab.model.native import library
 from somtab.model.precision import prepare_for_inference, resolve_precision
 from tests.model import reference
 from tests.model.tiny import READERS, assert_close, cached_logits, gradients, random_task, tiny_network
@@ -41,6 +42,7 @@ def test_onednn(monkeypatch, reader):
     monkeypatch.setattr(matmul, "SMALLEST", 1)
     monkeypatch.setattr(matmul, "SMALLEST_IN_TRAINING", 1)
     monkeypatch.setattr(cpu, "mkl_is_slow", lambda: True)
+    monkeypatch.setattr(library, "enabled", False)
     assert "OneDnn" in matmul.linear(torch.ones(2, 3), torch.ones(4, 3, requires_grad=True), None).grad_fn.name()
     assert_plain(tiny_network(reader=reader, heads=1))
 
@@ -68,7 +70,8 @@ def test_recomputation_keeps_less_and_changes_no_bit(reader):
     assert_close(found[True], found[False], tolerance=0)
 
 
-def test_the_last_reader_block_leaves_the_context_alone():
+def test_the_last_reader_block_leaves_the_context_alone(monkeypatch):
+    monkeypatch.setattr(library, "enabled", False)  # The counter sees torch's products only.
     model, (X, y) = tiny_network(reader_blocks=1), random_task(tasks=1)
     with FlopCounterMode(display=False) as counter:
         model(X, y)

@@ -1,0 +1,106 @@
+"""Compile the C files of this folder once, keep the result in the user's cache, and call into it."""
+
+import ctypes
+import hashlib
+import os
+import shlex
+import shutil
+import struct
+import subprocess
+import sys
+import tempfile
+import warnings
+from functools import cache
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from somtab.model import cpu
+
+SWITCH = "SOMTAB_NATIVE"
+"""The environment variable that, set to 0, turns the kernels off."""
+FLAGS = ("-O2", "-mavx2", "-mfma", "-fno-math-errno", "-fopenmp", "-fvisibility=hidden", "-shared", "-fPIC")
+SHARE = 2**19
+"""Multiplications that are worth another thread."""
+
+enabled = os.environ.get(SWITCH) != "0"
+
+
+def cache_folder(name: str) -> Path:
+    """Where compiled code of one kind is kept between runs."""
+    base = os.environ.get("SOMTAB_CACHE") or Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "somtab"
+    return Path(base) / name
+
+
+def obstacle() -> str | None:
+    """Why the kernels do not run in this process, or None if they do. The first call may compile them."""
+    if not enabled:
+        return f"{SWITCH}=0"
+    library = _library()
+    return library if isinstance(library, str) else None
+
+
+def takes(tensor: Tensor) -> bool:
+    """Whether work on this tensor may go to the kernels."""
+    return (
+        tensor.is_cpu
+        and tensor.dtype is torch.float32
+        and tensor.numel() > 0
+        and not torch.is_autocast_enabled("cpu")
+        and not torch.compiler.is_compiling()
+        and obstacle() is None
+    )
+
+
+def shares(count: int, multiplications: int) -> int:
+    """Into how many shares to cut `count` items. It follows from sizes and threads, so a resumed run rounds alike."""
+    return max(min(torch.get_num_threads(), count, multiplications // SHARE), 1)
+
+
+def call(name: str, shares: int, *fields: Tensor | int | float | None) -> None:
+    """Run a kernel. `fields` are those of its struct, in order."""
+    layout = "".join(["d" if type(field) is float else "q" for field in fields])
+    values = [field.data_ptr() if isinstance(field, Tensor) else field or 0 for field in fields]
+    if getattr(_library(), name)(struct.pack(layout, *values), ctypes.c_long(shares)):
+        raise MemoryError(f"the kernel '{name}' found no memory to work in.")
+
+
+@cache
+def _library() -> ctypes.CDLL | str:
+    """The loaded kernels, or the reason that there are none."""
+    if sys.platform != "linux" or not cpu.has_avx():
+        return "the C kernels need Linux and AVX2"
+    files = sorted(Path(__file__).parent.glob("*.[ch]"))
+    digest = hashlib.sha256(repr(FLAGS).encode() + b"".join(file.read_bytes() for file in files)).hexdigest()
+    kept = cache_folder("native") / f"{digest[:16]}.so"
+    try:
+        return ctypes.CDLL(str(kept))
+    except OSError:  # Not there yet, or built for another system that shares this home.
+        compiler = shlex.split(os.environ.get("CC") or "gcc")
+    if not shutil.which(compiler[0]):
+        return "install gcc for the faster C kernels"
+    with tempfile.TemporaryDirectory(prefix="somtab-") as scratch:
+        built = Path(scratch) / kept.name
+        command = [*compiler, *FLAGS, *(str(file) for file in files if file.suffix == ".c"), "-lm", "-o", str(built)]
+        try:
+            subprocess.run(command, check=True, capture_output=True, text=True, timeout=300)
+            return ctypes.CDLL(str(_keep(built, kept)))
+        except (OSError, subprocess.SubprocessError) as error:
+            detail = str(getattr(error, "stderr", None) or error).strip().splitlines()[0]
+    reason = f"the C kernels did not build: {detail}"
+    warnings.warn(
+        f"{reason}. Plain torch runs instead, more slowly. Set CC to a working gcc, or {SWITCH}=0.", stacklevel=1
+    )
+    return reason
+
+
+def _keep(built: Path, kept: Path) -> Path:
+    """Put the library in the cache in one step. Where the cache is read-only, each process uses its own build."""
+    partial = kept.with_suffix(f".{built.parent.name}")
+    try:
+        kept.parent.mkdir(parents=True, exist_ok=True)
+        shutil.copy(built, partial)
+        return partial.replace(kept)
+    except OSError:
+        return built

@@ -1,0 +1,113 @@
+// What every kernel is made of: vectors of eight floats, one matrix product, and a way to share work among threads.
+// No sum depends on where a row stands or how memory is aligned, so the same inputs always give the same bits.
+#pragma once
+#include <immintrin.h>
+#include <math.h>
+#include <stdlib.h>
+#include <string.h>
+
+#define INLINE static inline __attribute__((always_inline))
+#define MIN(a, b) ((a) < (b) ? (a) : (b))
+
+typedef __m256 Vector;
+enum { LANES = 8, STRIP = 16, DEPTH = 256 };
+
+INLINE long round_up(long n, long unit) { return (n + unit - 1) / unit * unit; }
+INLINE Vector splat(float x) { return _mm256_set1_ps(x); }
+INLINE Vector load(const float *p) { return _mm256_loadu_ps(p); }
+INLINE void store(float *p, Vector v) { _mm256_storeu_ps(p, v); }
+INLINE Vector fused(Vector a, Vector b, Vector c) { return _mm256_fmadd_ps(a, b, c); }
+
+// `left` floats remain at `p`. With fewer than eight, the other lanes read as zero and are not written.
+INLINE Vector load_some(const float *p, long left) {
+    if (left >= LANES) return load(p);
+    return _mm256_maskload_ps(p, _mm256_cmpgt_epi32(_mm256_set1_epi32(left), _mm256_setr_epi32(0, 1, 2, 3, 4, 5, 6, 7)));
+}
+INLINE void store_some(float *p, Vector v, long left) {
+    if (left >= LANES) return store(p, v);
+    __m128 half = _mm256_castps256_ps128(v);
+    if (left & 4) _mm_storeu_ps(p, half), half = _mm256_extractf128_ps(v, 1), p += 4;
+    if (left & 2) _mm_storel_pi((__m64 *)p, half), half = _mm_movehl_ps(half, half), p += 2;
+    if (left & 1) _mm_store_ss(p, half);
+}
+
+// A loop over `n` floats, in which GET(p) and PUT(p, v) stand for the eight at hand.
+#define EACH(n, ...)                                                 \
+    do {                                                             \
+        long at = 0;                                                 \
+        for (; at + LANES <= (n); at += LANES) {                     \
+            const long left = LANES;                                 \
+            __VA_ARGS__;                                             \
+        }                                                            \
+        if (at < (n)) {                                              \
+            const long left = ((n) - at) & (LANES - 1);              \
+            __VA_ARGS__;                                             \
+        }                                                            \
+    } while (0)
+#define GET(p) load_some((p) + at, left)
+#define PUT(p, v) store_some((p) + at, v, left)
+#define ADD(p, v) PUT(p, GET(p) + (v))
+
+INLINE float total(Vector v) {
+    __m128 half = _mm256_castps256_ps128(v) + _mm256_extractf128_ps(v, 1);
+    half += _mm_movehl_ps(half, half);
+    return half[0] + half[1];
+}
+INLINE float dot(const float *a, const float *b, long n) {
+    Vector sum = splat(0);
+    EACH(n, sum = fused(GET(a), GET(b), sum));
+    return total(sum);
+}
+INLINE void add_scaled(float *to, const float *from, float scale, long n) {
+    EACH(n, PUT(to, fused(splat(scale), GET(from), GET(to))));
+}
+INLINE void clear(float *p, long n) { memset(p, 0, n * sizeof(float)); }
+
+// e^x for x <= 0, to two units in the last place. Below -60 it is zero, which keeps denormals out. NaN stays NaN.
+INLINE Vector exp_negative(Vector x) {
+    Vector shifted = fused(x, splat(1.44269504f), splat(12582912.f)), n = shifted - 12582912.f;
+    Vector r = fused(n, splat(2.12194440e-4f), fused(n, splat(-0.693359375f), x));
+    Vector p = fused(r, splat(8.29031e-3f), splat(4.189793e-2f));
+    p = fused(fused(fused(fused(p, r, splat(0.16667636f)), r, splat(0.4999915f)), r, splat(0.9999997f)), r, splat(1));
+    __m256i power = _mm256_slli_epi32(_mm256_add_epi32((__m256i)shifted, _mm256_set1_epi32(127)), 23);
+    return _mm256_andnot_ps(_mm256_cmp_ps(x, splat(-60), _CMP_LT_OQ), p * (Vector)power);
+}
+INLINE Vector magnitude(Vector x) { return _mm256_andnot_ps(splat(-0.f), x); }
+INLINE Vector sigmoid(Vector x) {
+    Vector e = exp_negative(-magnitude(x));
+    return _mm256_blendv_ps(splat(1), e, x) / (1 + e);
+}
+
+// to[j][i] = from[i][j] for a matrix of `rows` by `columns`.
+void transpose(long rows, long columns, const float *from, long from_step, float *to, long to_step);
+
+// The right operand of `product`, [k, n], is laid out in strips of 16 columns, padded with zeros.
+INLINE long packed_size(long k, long n) { return k * round_up(n, STRIP); }
+void pack(long k, long n, const float *b, long step, float *packed);
+void pack_transposed(long k, long n, const float *b, long step, float *packed);
+
+// c = start + a b. a[i][j] is at i * a_row + j * a_column. `start` may be NULL, c itself, or one row with a step of 0.
+void product(long m, long n, long k, const float *a, long a_row, long a_column, const float *packed,
+             const float *start, long start_step, float *c, long c_step);
+
+// This thread's working memory, of at least `floats`, or NULL.
+float *scratch(long floats);
+INLINE float *take(float **memory, long floats) {
+    float *taken = *memory;
+    *memory += round_up(floats, STRIP);
+    return taken;
+}
+enum { SLACK = 16 * STRIP };  // What `take` may round up by in all.
+
+// Export `name`, which runs the body for each share of `call->count` items, [first, last), and returns 1 without memory.
+// Python packs the fields of a call in order, eight bytes each.
+#define KERNEL(name, Call)                                                                       \
+    static int name##_share(const Call *call, long share, long first, long last);                \
+    __attribute__((visibility("default"))) int name(const Call *call, long shares) {             \
+        if (shares == 1) return name##_share(call, 0, 0, call->count);                           \
+        int failed = 0;                                                                          \
+        _Pragma("omp parallel for reduction(| : failed)") for (long i = 0; i < shares; i++)      \
+            failed |= name##_share(call, i, call->count * i / shares, call->count * (i + 1) / shares); \
+        return failed;                                                                           \
+    }                                                                                            \
+    static int name##_share(const Call *call, long share, long first, long last)

@@ -1,0 +1,137 @@
+"""Each C kernel against torch in float64, on odd sizes and several threads, and what happens without a compiler."""
+
+import random
+
+import pytest
+import torch
+from torch.nn import functional
+
+from somtab.config.model import MambaConfig
+from somtab.model.mamba import Mamba2
+from somtab.model.native import library, operations
+from tests.model.tiny import assert_close, gradients, scramble
+
+pytestmark = pytest.mark.skipif(library.obstacle() is not None, reason=str(library.obstacle()))
+
+
+@pytest.fixture(params=range(12))
+def size(request, monkeypatch):
+    """Draws sizes around the kernels' tile edges. Every third seed cuts the work into three shares."""
+    torch.manual_seed(request.param)
+    if request.param % 3 == 0:
+        monkeypatch.setattr(operations, "shares", lambda count, work: 3)
+    draw = random.Random(request.param)
+    return lambda most: draw.choice(
+        [n for n in (1, 2, 3, 4, 7, 8, 9, 15, 16, 17, 24, 33, 64, 97, 200, 300) if n <= most]
+    )
+
+
+def agree(fast, plain, *shapes):
+    inputs = [torch.randn(shape, requires_grad=True) for shape in shapes]
+    results = []
+    for outputs in (fast(*inputs), plain(*(x.double() for x in inputs))):
+        outputs = outputs if isinstance(outputs, tuple) else (outputs,)
+        results.append((outputs, torch.autograd.grad(sum(y.sin().sum() for y in outputs), inputs)))
+    assert_close(*results)
+
+
+def test_dense(size):
+    rows, inputs, outputs = size(300), size(300), size(300)
+    shapes, scale = [(2, rows, inputs), (outputs, inputs), (outputs,)], inputs**-0.5
+    agree(lambda x, w: operations.dense(x, w * scale, None), lambda x, w: x @ w.T * scale, *shapes[:2])
+    agree(
+        lambda x, w, b, plus: operations.dense(x, w * scale, b, True, plus),
+        lambda x, w, b, plus: functional.gelu(x @ w.T * scale + b) + plus,
+        *shapes,
+        (size(2), rows, outputs),
+    )
+
+
+def test_gelu_is_exact_over_its_whole_range():
+    x = torch.cat([torch.linspace(-12, 12, 9999), torch.tensor([-1e30, -1e4, 1e4, 1e30])]).unsqueeze(1)
+    assert_close(operations.dense(x, torch.ones(1, 1), None, True), functional.gelu(x.double()), tolerance=5e-7)
+
+
+def test_norms(size):
+    width = size(300) + 2
+    shapes = [(size(97), width), (width,), (width,)]
+    agree(
+        lambda x, w, b: operations.norm(x + 3, w, b, 1e-2),
+        lambda x, w, b: functional.layer_norm(x + 3, [width], w, b, 1e-2),
+        *shapes,
+    )
+    agree(
+        lambda x, w: operations.norm(x, w, None, 1e-2),
+        lambda x, w: functional.rms_norm(x, [width], w, 1e-2),
+        *shapes[:2],
+    )
+
+
+@pytest.mark.parametrize("ragged", [False, True])
+def test_attention(size, ragged):
+    heads, queries, keys, width = size(3), size(33), size(300) + 190 * (size(2) - 1), size(33)
+    lengths = torch.randint(1, keys + 1, (3,)) if ragged else None
+
+    def plain(q, k, v):
+        scores = q @ k.mT * 0.4
+        if ragged:
+            scores = scores.masked_fill(torch.arange(keys) >= lengths.view(3, 1, 1, 1), -torch.inf)
+        return (scores.softmax(3) @ v).transpose(1, 2), scores.logsumexp(3).mT
+
+    shapes = [(3, heads, length, width) for length in (queries, keys, keys)]
+    agree(lambda q, k, v: operations.attend(q, k, v, 0.4, lengths), plain, *shapes)
+
+
+def test_mamba(size):
+    layer = scramble(Mamba2(12, MambaConfig(state=size(17), head_size=[3, 8, 12, 24][size(4) - 1], conv=size(7))))
+    tokens = torch.randn(size(4), size(64), 12)
+    found, expected = layer(tokens), layer.plain(layer.in_proj(tokens))
+    assert not torch.equal(found, expected)
+    assert_close(found, expected)
+    assert_close(gradients(layer, found), gradients(layer, expected), tolerance=3e-4)
+
+
+def test_newton_schulz(size):
+    start = functional.normalize(torch.randn(2, size(64), size(300)), dim=(1, 2))
+    x = start.double()
+    for _ in range(3):
+        gram = x @ x.mT
+        x = 3 * x - 4 * gram @ x + 2 * gram @ gram @ x
+    assert_close(operations.newton_schulz(start, 3, (3, -4, 2)), x)
+
+
+@pytest.mark.parametrize("bad", [torch.nan, torch.inf])
+def test_a_value_that_is_not_finite_is_never_hidden(bad):
+    x, one = torch.randn(1, 1, 5, 8), torch.ones(8)
+    x[0, 0, 2, 3] = bad
+    clean = torch.ones_like(x)
+    assert not operations.dense(x, torch.eye(8), None, True).isfinite().all()
+    assert not operations.norm(x, one, one, 1e-5).isfinite().all()
+    for inputs in ((x, clean, clean), (clean, x, clean), (clean, clean, x)):
+        assert not operations.attend(*inputs, 1.0)[0].isfinite().all()
+
+
+def test_sizes_that_do_not_fit_never_reach_c():
+    with pytest.raises(ValueError, match="3 inputs was given 4"):
+        operations.dense(torch.ones(2, 4), torch.ones(5, 3), None)
+    with pytest.raises(ValueError, match="width 3 was given 4"):
+        operations.norm(torch.ones(2, 4), torch.ones(3), None, 1e-5)
+    with pytest.raises(ValueError, match="do not fit"):
+        operations.attend(torch.ones(2, 1, 4, 4), torch.ones(1, 1, 4, 4), torch.ones(1, 1, 4, 4), 1.0)
+
+
+def test_a_missing_or_broken_compiler_is_named(monkeypatch, tmp_path):
+    monkeypatch.setenv("SOMTAB_CACHE", str(tmp_path))
+    monkeypatch.setenv("CC", "no-such-compiler")
+    assert "install gcc" in library._library.__wrapped__()
+    monkeypatch.setenv("CC", "false")
+    with pytest.warns(UserWarning, match="did not build.*SOMTAB_NATIVE=0"):
+        assert "did not build" in library._library.__wrapped__()
+    assert not list(tmp_path.iterdir())
+
+
+def test_the_cache_serves_a_machine_without_a_compiler(monkeypatch):
+    if not list(library.cache_folder("native").glob("*.so")):
+        pytest.skip("the cache is read-only")
+    monkeypatch.setenv("CC", "no-such-compiler")
+    assert library._library.__wrapped__().dense
