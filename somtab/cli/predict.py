@@ -52,8 +52,8 @@ def predict(
     """
     from somtab.inference.predict_files import ModelChoice, predict_files
     from somtab.storage.atomic import atomic_write
-    from somtab.tables.files.options import ReadOptions
     from somtab.tables.files.write import check_output, predictions_csv
+    from somtab.tables.parse.options import ReadOptions
 
     options = ReadOptions(
         encoding=encoding,

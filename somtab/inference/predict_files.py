@@ -15,8 +15,8 @@ import pandas as pd
 
 from somtab.errors import InputError
 from somtab.inference.sources import resolve_model
-from somtab.tables.files.cells import quoted, text_array
-from somtab.tables.files.numbers import read_numbers
+from somtab.tables.parse.numbers import read_numbers
+from somtab.tables.parse.text import quoted, text_array
 from somtab.tables.read import LabelledTable, ReadOptions, read_pair
 
 logger = logging.getLogger(__name__)
@@ -61,7 +61,6 @@ def predict_files(
     with _signs_of_life("reading"):
         train, test = read_pair(train_path, test_path, target, options)
     _report_files(train, test)
-    _shield_categories(train, test)
     with _warnings_to_log():
         context, codes, classes = _context(train)
         folder = resolve_model(choice.address, choice.tracking_uri)
@@ -118,16 +117,6 @@ def _in_order(words: Iterable[str]) -> tuple[list[str], np.ndarray | None]:
     if np.isnan(numbers).any():
         return ordered, None
     return [ordered[index] for index in np.argsort(numbers, kind="stable")], np.sort(numbers)
-
-
-def _shield_categories(train: LabelledTable, test: LabelledTable) -> None:
-    """Rename what the user called categories, since the classifier takes `01` and `1` for one number."""
-    for name in train.categorical.intersection(train.features.columns):
-        known, _ = _in_order(train.features[name].cat.categories)
-        names = {word: f"category {rank:09d}" for rank, word in enumerate(known)}
-        for frame in (train.features, test.features):
-            words = frame[name].cat.categories
-            frame[name] = frame[name].cat.rename_categories([names.get(word, f"new {word}") for word in words])
 
 
 def _report_files(train: LabelledTable, test: LabelledTable) -> None:

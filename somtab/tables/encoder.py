@@ -10,10 +10,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from somtab.errors import InputError
-from somtab.tables.columns import CATEGORICAL, Column, fit_column
+from somtab.tables.coding import CATEGORICAL, Coding, fit_codings
+from somtab.tables.coding_v1 import CodingV1
 from somtab.tables.frames import Frame, Name, match_columns
 from somtab.tables.relevance import association
 
+STATE_VERSION = 2
 INFORMATIVE_GAPS = 3.0
 """Gaps in a numeric column become a feature when they go with the label by this z-score."""
 
@@ -25,7 +27,7 @@ class TableEncoder:
     A value may be NaN or infinite. ``somtab.tables.scaling`` makes it fit for the model.
     """
 
-    columns: list[Column]
+    columns: list[Coding]
     valued: list[int]
     """Positions of the columns whose values are features."""
     flagged: list[int]
@@ -66,12 +68,16 @@ class TableEncoder:
 
     def to_state(self) -> dict[str, Any]:
         """The encoder as built-in values."""
-        return asdict(self)
+        return asdict(self) | {"version": 1 if isinstance(self.columns[0], CodingV1) else STATE_VERSION}
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> TableEncoder:
         """The inverse of ``to_state``."""
-        return cls([Column(**c) for c in state["columns"]], state["valued"], state["flagged"])
+        version = state.get("version", 1)
+        if version > STATE_VERSION:
+            raise InputError(f"this estimator's columns were saved in format {version}. Upgrade somtab to read them.")
+        coding = CodingV1 if version == 1 else Coding
+        return cls([coding(**c) for c in state["columns"]], state["valued"], state["flagged"])
 
 
 def fit_encoder(frame: Frame, labels: NDArray[np.int64]) -> tuple[TableEncoder, NDArray[np.float64]]:
@@ -81,12 +87,8 @@ def fit_encoder(frame: Frame, labels: NDArray[np.int64]) -> tuple[TableEncoder, 
             f"X has 0 feature(s) (shape=({frame.rows}, 0)) while a minimum of 1 is required. "
             "Pass at least one column besides the target."
         )
-    columns, values = [], {}
-    for position, (_, series) in enumerate(frame.take(slice(None)).items()):
-        column, cells = fit_column(series, frame.names[position])
-        columns.append(column)
-        if not column.ignored:
-            values[position] = column.encode(cells)
+    columns, encoded = fit_codings(frame)
+    values = {position: x for position, x in enumerate(encoded) if not columns[position].ignored}
     valued = [position for position, x in values.items() if np.nanmin(x) < np.nanmax(x)]
     encoder = TableEncoder(columns, valued, _informative_gaps(values, set(valued), labels))
     return encoder, encoder.stack(values, frame.rows)

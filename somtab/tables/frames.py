@@ -14,6 +14,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from somtab.errors import InputError
+from somtab.tables.parse.text import quoted
 
 Name = str | int
 Rows = slice | NDArray[np.int64]
@@ -78,20 +79,14 @@ def match_columns(context: Sequence[Name], needed: Sequence[int], queries: Frame
     known = set(context)
     extra = [name for name in names if name not in known]
     if missing:
-        others = f" They have {quote(extra)}, which the context lacks." if extra else ""
+        others = f" They have {quoted(extra)}, which the context lacks." if extra else ""
         raise InputError(
-            f"the queries lack the column {quote(missing)}.{others} "
+            f"the queries lack the column {quoted(missing)}.{others} "
             "Add or rename it (it may be empty), or fit without it."
         )
     if extra:
-        warnings.warn(f"ignoring {quote(extra)}: not a column of the context", stacklevel=2)
+        warnings.warn(f"ignoring {quoted(extra)}: not a column of the context", stacklevel=2)
     return {position: found[context[position]] for position in needed}
-
-
-def quote(values: Sequence[object], most: int = 5) -> str:
-    """List the first few values for a message."""
-    shown = ", ".join(repr(value)[:60] for value in values[:most])
-    return shown if len(values) <= most else f"{shown} and {len(values) - most} more"
 
 
 def _stored_index(names: Sequence[object]) -> list[str]:
@@ -124,7 +119,7 @@ def _frame(labels: Sequence[Any], rows: int, take: Callable[[Rows], pd.DataFrame
     names: list[Name] = [int(x) if isinstance(x, int | np.integer) else str(x) for x in labels]
     repeated = [name for name, count in Counter(names).items() if count > 1]
     if repeated:
-        raise InputError(f"the column name {quote(repeated)} is repeated. Give each column a name of its own.")
+        raise InputError(f"the column name {quoted(repeated)} is repeated. Give each column a name of its own.")
     return Frame(names, rows, take)
 
 
@@ -167,14 +162,20 @@ def _arrow_rows(table: Any, rows: Rows) -> pd.DataFrame:
 
 
 def _plain_arrow(column: Any) -> Any:
-    """Undo dictionaries and views, which Polars hands over and which neither `take` nor pandas can always read."""
+    """Undo views and unsigned codes, which Polars hands over and which neither `take` nor pandas can always read."""
     import pyarrow as pa
 
     encoded = pa.types.is_dictionary(column.type)
     kind = column.type.value_type if encoded else column.type
     kind = {pa.string_view(): pa.large_string(), pa.binary_view(): pa.large_binary()}.get(kind, kind)
     if encoded:
-        column = column.cast(pa.dictionary(column.type.index_type, kind))
+        column = column.cast(pa.dictionary(pa.int32(), kind, column.type.ordered))
+        # pandas refuses a missing value among the categories.
+        return (
+            column.cast(kind)
+            if any(part.dictionary.null_count for part in getattr(column, "chunks", [column]))
+            else column
+        )
     return column if column.type == kind else column.cast(kind)
 
 

@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 from sklearn.exceptions import DataConversionWarning
 
 from somtab.errors import InputError
-from somtab.tables.frames import as_frame, quote
+from somtab.tables.frames import as_frame
+from somtab.tables.parse.text import quoted
 
 MANY_CLASSES = 100
 """Beyond this many classes, a target needs two rows a class on average to be believed."""
@@ -107,7 +108,7 @@ def _refuse_continuous(classes: NDArray[Any], rows: int, target: str) -> None:
     ]
     if fractions:
         raise InputError(
-            f"{target} is continuous ({quote(fractions, 3)}), and this is a classifier. "
+            f"{target} is continuous ({quoted(fractions, 3)}), and this is a classifier. "
             "Bin it, or convert it to text if these values are classes."
         )
     if 2 * len(classes) <= rows or rows <= 20:

@@ -13,15 +13,16 @@ import numpy as np
 import pandas as pd
 
 from somtab.errors import InputError
-from somtab.tables.files.categories import read_categories, read_labels
-from somtab.tables.files.cells import quoted
-from somtab.tables.files.columns import find_column, find_columns, name_columns, pair_columns
-from somtab.tables.files.conventions import Conventions
-from somtab.tables.files.kinds import Feature, judge
+from somtab.tables.files.grid import RawTable
 from somtab.tables.files.load import load
-from somtab.tables.files.numbers import with_exact_integers
-from somtab.tables.files.options import ReadOptions
-from somtab.tables.files.raw import Column, RawTable, Source
+from somtab.tables.files.names import find_column, find_columns, name_columns, pair_columns
+from somtab.tables.parse.categories import read_categories, read_labels
+from somtab.tables.parse.column import Provenance, RawColumn
+from somtab.tables.parse.conventions import Conventions
+from somtab.tables.parse.kinds import Feature, judge
+from somtab.tables.parse.numbers import with_exact_integers
+from somtab.tables.parse.options import ReadOptions
+from somtab.tables.parse.text import quoted
 
 __all__ = ["LabelledTable", "ReadOptions", "read_pair", "read_table"]
 
@@ -38,7 +39,7 @@ class LabelledTable:
     """Text as written, named after the target column. None if the file lacks that column."""
     lines: np.ndarray
     """Where each row stands in the file."""
-    source: Source
+    source: Provenance
     categorical: frozenset[str]
     """The columns named as categories, and the target if its file declares it one."""
 
@@ -91,7 +92,7 @@ def _expected_names(target: str | None) -> list[str]:
     return [] if target is None or target.strip().lstrip("-").isdecimal() else [target]
 
 
-def _roles(table: RawTable, target: str | None, options: ReadOptions) -> tuple[Column | None, set[str], set[str]]:
+def _roles(table: RawTable, target: str | None, options: ReadOptions) -> tuple[RawColumn | None, set[str], set[str]]:
     """The target column, the names of the unused columns, and those of the exact categories."""
     while len(table.columns) > 1 and not table.columns[-1].name and table.columns[-1].is_empty():
         table.columns.pop()  # left by a delimiter at the end of each line
@@ -106,7 +107,7 @@ def _roles(table: RawTable, target: str | None, options: ReadOptions) -> tuple[C
 
 
 def _frames(
-    columns: Sequence[Sequence[Column]],
+    columns: Sequence[Sequence[RawColumn]],
     tables: Sequence[RawTable],
     exact: set[str],
     options: ReadOptions,

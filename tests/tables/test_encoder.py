@@ -47,7 +47,6 @@ NUMBERS = {
     "arrow int": column([1, 0, None, 1], "int64[pyarrow]"),
     "arrow bool": column([True, False, None, True], "bool[pyarrow]"),
     "sparse": column([1, 0, NAN, 1], pd.SparseDtype(float)),
-    "category": column([1, 0, None, 1], pd.CategoricalDtype([7, 1, 0])),
     "objects": column([1, "0.0", pd.NA, " 1 "], object),
     "more objects": column([Decimal("1.0"), np.False_, pd.NaT, b"1"], object),
     "text": column(["1.0", "0", None, "1e0"], "string"),
@@ -126,7 +125,7 @@ def test_dates_with_a_clock_of_twelve_hours(form, hours):
 @pytest.mark.parametrize("form", ["%m/%d/%y", "%d/%m/%y", "%d.%m.%y", "%d-%b-%y", "%m/%d/%y %H:%M", "%b-%y"])
 def test_years_of_two_digits_are_read_and_reported(form):
     days = pd.date_range("1998-01-01", periods=40, freq="MS" if form == "%b-%y" else "25D")
-    with pytest.warns(UserWarning, match=f"'x' seems to have two-digit years, and is read as {form}"):
+    with pytest.warns(UserWarning, match="'x' is read as .*1998-01-01, with two-digit years in the century from"):
         _, features = fit(column(days.strftime(form)))
     assert_array_equal(features[:, 0], (days - pd.Timestamp(0)).days * DAY)
 
@@ -137,9 +136,9 @@ def test_versions_and_ranges_are_not_dates(values):
 
 
 def test_dates_that_read_both_ways_are_reported():
-    with pytest.warns(UserWarning, match="day-first or month-first"):
+    with pytest.warns(UserWarning, match="could be 1970-02-01 or 1970-01-02"):
         fit(column(["01/02/1970", "02/02/1970", "03/02/1970"]))
-    with pytest.warns(UserWarning, match="'x' could be day-first or month-first"):
+    with pytest.warns(UserWarning, match="'x' could be .* It is read as 1970-01-02"):
         _, features = fit(column(["01/01/1970", "01/02/1970", "01/03/1970"]))
     assert_array_equal(features[:, 0], [0, DAY, 2 * DAY])
 
@@ -186,7 +185,7 @@ def test_unseen_and_newly_missing_categories_are_taken_for_no_known_one():
 def test_numbers_and_text_in_one_column_are_categories():
     encoder, features = fit(column([1, "a", 1.0, "1", 2.5, "NA", None], object))
     assert encoder.kinds == {"x": "categorical"}
-    assert_array_equal(features[:, 0], [0, 3, 0, 0, 1, 2, 4])
+    assert_array_equal(features[:, 0], [0, 2, 0, 0, 1, 3, 3])
     assert_array_equal(encode(encoder, column([2.5, 1.0]))[:, 0], [1, 0])
 
 
@@ -195,8 +194,8 @@ def test_stray_text_among_many_numbers_is_missing_and_reported():
         encoder, features = fit(column([*range(20), "broken"], object))
     assert_array_equal(features[:, 0], [*range(20), NAN])
     assert_array_equal(encode(encoder, column(["3", "broken"]))[:, 0], [3, NAN])
-    with pytest.raises(InputError, match="'x' holds numbers in the context, but '1,5' among"):
-        encode(encoder, column(["broken", "1,5"]))
+    with pytest.raises(InputError, match="'x' holds numbers in the context, but '1;5' among"):
+        encode(encoder, column(["broken", "1;5"]))
     with pytest.raises(InputError, match="'x' holds numbers in the context, but dates"):
         encode(encoder, column(ISO))
 
@@ -211,7 +210,7 @@ def test_new_text_is_missing_and_reported_where_the_context_has_many_texts():
 @pytest.mark.parametrize(
     ("context", "queries", "message"),
     [
-        (column([1, 2]), column(["3", "1,5"]), "'x' holds numbers in the context, but '1,5'"),
+        (column([1, 2]), column(["3", "1;5"]), "'x' holds numbers in the context, but '1;5'"),
         (column([1, 2]), column(ISO), "'x' holds numbers in the context, but dates"),
         (column(ISO), column([5]), "'x' holds dates in the context, but numbers"),
         (column(ISO), column(["1970-02-30"]), "'x' holds dates in the context, but '1970-02-30'"),

@@ -7,8 +7,8 @@ import pyarrow
 
 from somtab.errors import InputError
 from somtab.evaluation.data.datasets import Dataset, make_dataset
-from somtab.tables.files.cells import fold, matches, text_array
-from somtab.tables.files.numbers import read_numbers
+from somtab.tables.parse.numbers import read_numbers
+from somtab.tables.parse.text import fold, matches, text_array
 from somtab.tables.read import ReadOptions, read_table
 
 _PARQUET = (".parquet", ".pq")

@@ -1,1 +1,1 @@
-"""Reading table files as people save them: bytes to cells, cells to columns, columns to values."""
+"""Table files as people save them: bytes to cells, and cells to named columns of text."""

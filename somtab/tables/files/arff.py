@@ -12,10 +12,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from somtab.errors import InputError
-from somtab.tables.files.cells import MISSING_NUMBER, TEXT, UNKNOWN, among, quoted, text_array, tidy
-from somtab.tables.files.dates import read_dates
-from somtab.tables.files.numbers import read_numbers
-from somtab.tables.files.raw import Column, Grid, Kind, RawTable, Source
+from somtab.tables.files.grid import Grid, RawTable
+from somtab.tables.parse.column import Kind, Provenance, RawColumn
+from somtab.tables.parse.dates import read_dates
+from somtab.tables.parse.numbers import read_numbers
+from somtab.tables.parse.text import MISSING_NUMBER, TEXT, UNKNOWN, among, quoted, text_array, tidy
 
 _QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 _ATTRIBUTE = re.compile(rf"@attribute\s+({_QUOTED}|[^\s{{]+)\s*(.+)", re.IGNORECASE)
@@ -69,7 +70,7 @@ def is_arff(text: str) -> bool:
     return bool(first and re.match(r"@(relation|attribute)\s", first[1], re.IGNORECASE))
 
 
-def read_arff(text: str, source: Source) -> RawTable:
+def read_arff(text: str, source: Provenance) -> RawTable:
     """The file's columns, with the kinds that it declares."""
     source.form.append("ARFF")
     content = [(number, bare) for number, line in enumerate(text.split("\n"), 1) if (bare := _without_comment(line))]
@@ -130,7 +131,7 @@ def _attribute(line: str, place: str) -> _Attribute:
     )
 
 
-def _row(line: str, zeros: list[str], source: Source, number: int) -> list[str]:
+def _row(line: str, zeros: list[str], source: Provenance, number: int) -> list[str]:
     if line.endswith("}"):
         line = _WEIGHT.sub("", line)
     if line.startswith("{"):
@@ -163,8 +164,8 @@ def _sparse_row(line: str, zeros: list[str], place: str) -> list[str]:
     return cells
 
 
-def _column(attribute: _Attribute, cells: pa.Array, source: Source, lines: np.ndarray) -> Column:
-    column = Column(attribute.name, source, lines, pc.if_else(among(cells, UNKNOWN), "", cells))
+def _column(attribute: _Attribute, cells: pa.Array, source: Provenance, lines: np.ndarray) -> RawColumn:
+    column = RawColumn(attribute.name, source, lines, pc.if_else(among(cells, UNKNOWN), "", cells))
     if attribute.kind in (None, "category"):
         column.declared = attribute.kind
         return column

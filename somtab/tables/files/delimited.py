@@ -11,8 +11,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from somtab.errors import InputError
-from somtab.tables.files.cells import TEXT, text_array
-from somtab.tables.files.raw import Grid, Source
+from somtab.tables.files.grid import Grid
+from somtab.tables.parse.column import Provenance
+from somtab.tables.parse.text import TEXT, text_array
 
 # In order of preference: a comma or a blank is far likelier than a tab to be part of a value.
 _DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
@@ -22,7 +23,7 @@ _CHUNK_ROWS = 5_000
 _DECIMAL_COMMA = re.compile(r"-?\d+(,\d+)?")
 
 
-def split_text(text: str, source: Source, stated: str | None, single: str | None = None) -> Grid:
+def split_text(text: str, source: Provenance, stated: str | None, single: str | None = None) -> Grid:
     """Find the delimiter, unless the file or the user states it, and cut the text into cells.
 
     `single` is the delimiter to expect of a file that may be one column, with blanks or commas in its values.
@@ -100,12 +101,12 @@ def _one_column_of_decimals(sample: list[str]) -> bool:
     return bool(named) and all(_DECIMAL_COMMA.fullmatch(line.strip()) for line in sample[1:])
 
 
-def _split_plain(lines: list[str], delimiter: str, source: Source) -> Grid:
+def _split_plain(lines: list[str], delimiter: str, source: Provenance) -> Grid:
     rows = pc.split_pattern(text_array(lines), delimiter)
     return Grid(source, rows, np.arange(1, len(lines) + 1))
 
 
-def _split_quoted(lines: list[str], delimiter: str, source: Source) -> Grid:
+def _split_quoted(lines: list[str], delimiter: str, source: Provenance) -> Grid:
     reader = _reader(lines, delimiter)
     chunks, ends = [], [0]
     while chunk := [(row, reader.line_num) for row in islice(reader, _CHUNK_ROWS)]:  # type: ignore[attr-defined]
@@ -142,7 +143,7 @@ def _well_quoted(block: list[str], delimiter: str) -> bool:
     return True
 
 
-def _split_despite_quotes(lines: list[str], delimiter: str, source: Source, start: int) -> Grid:
+def _split_despite_quotes(lines: list[str], delimiter: str, source: Provenance, start: int) -> Grid:
     """Read quotes as ordinary characters, if that leaves every row equally long."""
     if delimiter == " " or len({line.count(delimiter) for line in lines if line.strip()}) > 1:
         raise InputError(

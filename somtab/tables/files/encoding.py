@@ -8,7 +8,7 @@ from itertools import islice
 from charset_normalizer import from_bytes
 
 from somtab.errors import InputError
-from somtab.tables.files.raw import Source
+from somtab.tables.parse.column import Provenance
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16, whose mark it begins with
@@ -25,7 +25,7 @@ _ESCAPED_BYTE = re.compile("[\udc80-\udcff]")
 _WORD = re.compile(r"\w+")
 
 
-def decode(data: bytes, source: Source, encoding: str | None, known: Collection[str] = ()) -> str:
+def decode(data: bytes, source: Provenance, encoding: str | None, known: Collection[str] = ()) -> str:
     """The file's text, with \\n for every line end.
 
     `known` holds words that the file is expected to contain; they tell code pages apart.
@@ -64,7 +64,7 @@ def _wide_encoding(data: bytes, stated: str | None) -> str | None:
     return None
 
 
-def _refuse_binary(data: bytes, source: Source) -> None:
+def _refuse_binary(data: bytes, source: Provenance) -> None:
     head = data[:4096]
     if len(re.findall(rb"[\x02-\x08\x0e-\x19]", head)) > len(head) / 100 + 1:
         raise InputError(
@@ -72,7 +72,7 @@ def _refuse_binary(data: bytes, source: Source) -> None:
         )
 
 
-def _decode_as(data: bytes, encoding: str, source: Source) -> str:
+def _decode_as(data: bytes, encoding: str, source: Provenance) -> str:
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:
@@ -85,7 +85,7 @@ def _decode_as(data: bytes, encoding: str, source: Source) -> str:
     return text
 
 
-def _decode_legacy(data: bytes, first_bad: int, source: Source, stated: str | None, known: Collection[str]) -> str:
+def _decode_legacy(data: bytes, first_bad: int, source: Provenance, stated: str | None, known: Collection[str]) -> str:
     line = len(data[: first_bad + 1].splitlines())
     escaped = data.decode("utf-8", "surrogateescape")
     stray = len(_ESCAPED_BYTE.findall(escaped))

@@ -7,10 +7,10 @@ import numpy as np
 import pyarrow as pa
 
 from somtab.errors import InputError
-from somtab.tables.files.cells import MISSING_NUMBER, among, fold, name_key, quoted, text_array
-from somtab.tables.files.dates import read_dates
-from somtab.tables.files.numbers import read_numbers
-from somtab.tables.files.raw import Grid, RawTable
+from somtab.tables.files.grid import Grid, RawTable
+from somtab.tables.parse.dates import read_dates
+from somtab.tables.parse.numbers import read_numbers
+from somtab.tables.parse.text import MISSING_NUMBER, among, fold, name_key, quoted, text_array
 
 _SEARCHED_ROWS = 100
 _SAMPLE_ROWS = 200

@@ -8,11 +8,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from somtab.errors import InputError
-from somtab.tables.files.cells import fold, matches, quoted, text_array, to_mask
+from somtab.tables.files.grid import Grid, RawTable
 from somtab.tables.files.header import Sample, find_start, usual_length
-from somtab.tables.files.numbers import read_numbers
 from somtab.tables.files.ragged import check_rows
-from somtab.tables.files.raw import Column, Grid, RawTable
+from somtab.tables.parse.column import RawColumn
+from somtab.tables.parse.numbers import read_numbers
+from somtab.tables.parse.text import fold, matches, quoted, text_array, to_mask
 
 _RULE = re.compile(r":?-{3}[-+:]*")
 _ROW_COUNT = re.compile(r"\(\d+ rows?\)")
@@ -49,7 +50,7 @@ def lay_out(grid: Grid, header: bool | None, expected: Sequence[str] = (), like:
         if mended:
             fixes = text_array(row[position] for row in mended.values())
             cells = pc.replace_with_mask(cells, pa.array(np.isin(rows, list(mended))), fixes)
-        columns.append(Column(name, source, lines, cells, grid.stored_column(position, rows)))
+        columns.append(RawColumn(name, source, lines, cells, grid.stored_column(position, rows)))
     return RawTable(source, columns, lines, named)
 
 

@@ -10,14 +10,15 @@ from pathlib import Path
 
 from somtab.errors import InputError
 from somtab.tables.files.arff import is_arff, read_arff
-from somtab.tables.files.cells import TEXT
 from somtab.tables.files.delimited import split_text
 from somtab.tables.files.encoding import decode, foreign_words
+from somtab.tables.files.grid import RawTable
 from somtab.tables.files.layout import lay_out
-from somtab.tables.files.options import ReadOptions
 from somtab.tables.files.parquet import read_parquet
-from somtab.tables.files.raw import RawTable, Source
 from somtab.tables.files.workbook import read_sheet
+from somtab.tables.parse.column import Provenance
+from somtab.tables.parse.options import ReadOptions
+from somtab.tables.parse.text import TEXT
 
 _COMPRESSED = {rb"\x1f\x8b": gzip.decompress, rb"BZh\d1AY": bz2.decompress, rb"\xfd7zXZ": lzma.decompress}
 _WORKBOOK = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
@@ -26,7 +27,7 @@ _KNOWN_ROWS = 2_000
 
 def load(path: str | Path, options: ReadOptions, names: Sequence[str] = (), like: RawTable | None = None) -> RawTable:
     """Read one file. `names` are expected in its header; `like` is the table that it goes with."""
-    source = Source(str(path))
+    source = Provenance(str(path))
     data = _read_bytes(path)
     if data.startswith(b"PAR1") and (data.endswith(b"PAR1") or b"\0" in data[:4096]):
         return read_parquet(data, source)

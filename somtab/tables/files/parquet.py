@@ -6,13 +6,14 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from somtab.errors import InputError
-from somtab.tables.files.cells import TEXT, text_array, tidy
-from somtab.tables.files.raw import Column, RawTable, Source
+from somtab.tables.files.grid import RawTable
+from somtab.tables.parse.column import Provenance, RawColumn
+from somtab.tables.parse.text import TEXT, text_array, tidy
 
 _PER_SECOND = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
 
 
-def read_parquet(data: bytes, source: Source) -> RawTable:
+def read_parquet(data: bytes, source: Provenance) -> RawTable:
     """The file's columns, without the unnamed index that pandas stores."""
     source.unit = "row"
     source.form.append("Parquet")
@@ -34,11 +35,11 @@ def read_parquet(data: bytes, source: Source) -> RawTable:
     return RawTable(source, columns, lines)
 
 
-def _as_categories(column: Column) -> Column:
-    return Column(column.name, column.source, column.lines, column.text, declared="category")
+def _as_categories(column: RawColumn) -> RawColumn:
+    return RawColumn(column.name, column.source, column.lines, column.text, declared="category")
 
 
-def _column(name: str, source: Source, lines: np.ndarray, chunks: pa.ChunkedArray) -> Column:
+def _column(name: str, source: Provenance, lines: np.ndarray, chunks: pa.ChunkedArray) -> RawColumn:
     kind, types = chunks.type, pa.types
     if types.is_dictionary(kind):
         return _as_categories(_column(name, source, lines, chunks.cast(kind.value_type)))
@@ -49,18 +50,18 @@ def _column(name: str, source: Source, lines: np.ndarray, chunks: pa.ChunkedArra
         stored = _floats(cells).to_numpy(zero_copy_only=False)
         if types.is_floating(cells.type):
             cells = pc.if_else(np.isnan(stored), None, _floats(cells) if kind == "halffloat" else cells)
-        return Column(name, source, lines, cells, stored, "number")
+        return RawColumn(name, source, lines, cells, stored, "number")
     if types.is_timestamp(kind) or types.is_date(kind):
         moments = cells if types.is_timestamp(kind) else cells.cast(pa.timestamp("ms"))
         ticks = _floats(moments.cast(pa.int64())).to_numpy(zero_copy_only=False)
-        return Column(name, source, lines, cells, ticks / _PER_SECOND[moments.type.unit], "date")
+        return RawColumn(name, source, lines, cells, ticks / _PER_SECOND[moments.type.unit], "date")
     if types.is_boolean(kind):
-        return Column(name, source, lines, tidy(pc.if_else(cells, "True", "False")))
+        return RawColumn(name, source, lines, tidy(pc.if_else(cells, "True", "False")))
     try:
-        return Column(name, source, lines, tidy(cells.cast(TEXT)))
+        return RawColumn(name, source, lines, tidy(cells.cast(TEXT)))
     except (pa.ArrowNotImplementedError, pa.ArrowInvalid):
         source.warnings.append(f"{source.name}: column {name!r} holds {kind}; took it as empty.")
-        return Column(name, source, lines, tidy(pa.nulls(len(cells), TEXT)))
+        return RawColumn(name, source, lines, tidy(pa.nulls(len(cells), TEXT)))
 
 
 def _floats(cells: pa.Array) -> pa.Array:

@@ -5,10 +5,10 @@ import re
 import numpy as np
 
 from somtab.errors import InputError
-from somtab.tables.files.cells import quoted
+from somtab.tables.files.grid import Grid
 from somtab.tables.files.header import Sample, classify, usual_length
-from somtab.tables.files.numbers import PLAIN
-from somtab.tables.files.raw import Grid
+from somtab.tables.parse.numbers import PLAIN
+from somtab.tables.parse.text import quoted
 
 _TWO_NUMBERS = re.compile(rf"({PLAIN})\s+({PLAIN})")
 _THOUSANDS = re.compile(r"[+-]?\d{1,3} \d{3}(\.\d*)?")

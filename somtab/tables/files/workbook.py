@@ -9,14 +9,15 @@ import pyarrow as pa
 from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
 from somtab.errors import InputError
-from somtab.tables.files.cells import TEXT, fold, name_key, quoted
-from somtab.tables.files.raw import Grid, Source
+from somtab.tables.files.grid import Grid
+from somtab.tables.parse.column import Provenance
+from somtab.tables.parse.text import TEXT, fold, name_key, quoted
 
 _SEARCHED_ROWS = 100
 Rows = Sequence[Sequence[object]]
 
 
-def read_sheet(data: bytes, source: Source, sheet: str | None, expected: Sequence[str]) -> Grid:
+def read_sheet(data: bytes, source: Provenance, sheet: str | None, expected: Sequence[str]) -> Grid:
     """The cells of the sheet that is asked for, or else of the only one that holds the table."""
     source.unit = "row"
     try:
@@ -36,7 +37,7 @@ def read_sheet(data: bytes, source: Source, sheet: str | None, expected: Sequenc
     return Grid(source, text, np.arange(1, len(rows) + 1), np.array(stored, dtype=np.float64))
 
 
-def _candidates(book: CalamineWorkbook, source: Source, sheet: str | None) -> list[str]:
+def _candidates(book: CalamineWorkbook, source: Provenance, sheet: str | None) -> list[str]:
     sheets = [entry for entry in book.sheets_metadata if entry.typ == SheetTypeEnum.WorkSheet]
     names = [entry.name for entry in sheets]
     if sheet is None:
@@ -51,7 +52,7 @@ def _candidates(book: CalamineWorkbook, source: Source, sheet: str | None) -> li
     )
 
 
-def _choose(sheets: Mapping[str, Rows], source: Source, expected: Sequence[str]) -> str:
+def _choose(sheets: Mapping[str, Rows], source: Provenance, expected: Sequence[str]) -> str:
     keys = {name_key(name) for name in expected}
 
     def merit(rows: Rows) -> tuple[bool, bool, bool]:

@@ -9,9 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from somtab.errors import InputError
-from somtab.tables.files.cells import text_array
-from somtab.tables.files.dates import read_dates
-from somtab.tables.files.numbers import read_numbers
+from somtab.tables.parse.dates import read_dates
+from somtab.tables.parse.numbers import read_numbers
+from somtab.tables.parse.text import text_array
 from tests.tables.files.helpers import values
 
 

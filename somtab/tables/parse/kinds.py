@@ -1,7 +1,7 @@
-"""What a column holds, judged on its cells in every file. The first file has the last word."""
+"""The one place that decides what a column holds. Of two files, the first has the last word."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -9,12 +9,18 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from somtab.errors import InputError
-from somtab.tables.files.cells import MISSING_NUMBER, among, quoted, text_array, to_mask
-from somtab.tables.files.dates import dates_from_numbers, read_dates, read_times
-from somtab.tables.files.numbers import Readings, read_numbers
-from somtab.tables.files.options import ReadOptions
-from somtab.tables.files.raw import Column, Kind
+from somtab.tables.parse.column import Kind, RawColumn
+from somtab.tables.parse.dates import Calendar, dates_from_numbers, read_dates, read_times
+from somtab.tables.parse.numbers import Readings, read_numbers, unit_key
+from somtab.tables.parse.options import ReadOptions
+from somtab.tables.parse.text import MISSING_NUMBER, among, matches, quoted, text_array, to_mask
 
+_VALUE_KINDS: tuple[Kind, ...] = ("number", "date", "time")
+# How any number, date or time begins. Most columns of words end here, before the slow patterns.
+_LIKE_A_VALUE = (
+    r"(?is)(?:[^a-z]*(?:\pN|inf|∞)|\W*(?:r\$|us[$d]|eur|gbp|chf)"
+    r"|(?:jan|feb|ma[ry]|apr|ju[nl]|aug|sep|oct|nov|dec|mon|tue|wed|thu|fri|sat|sun).*\d).*"
+)
 _SAMPLE_CELLS = 1_000
 _FEW_NUMBERS = 10
 _FEW_WORDS = 5
@@ -24,12 +30,13 @@ _FEW_WORDS = 5
 class Feature:
     """One column across the files, with its readings in each if it holds numbers or dates."""
 
-    parts: Sequence[Column]
+    parts: Sequence[RawColumn]
     kind: Kind = "category"
     readings: list[Readings] = field(default_factory=list)
+    calendar: Calendar = field(default_factory=Calendar)
 
 
-def stated_missing(column: Column, na: Sequence[str]) -> np.ndarray:
+def stated_missing(column: RawColumn, na: Sequence[str]) -> np.ndarray:
     """The cells that `--na` names. `-999` also names `-999.0`."""
     if not na:
         return np.zeros(len(column.lines), dtype=bool)
@@ -41,27 +48,27 @@ def stated_missing(column: Column, na: Sequence[str]) -> np.ndarray:
     return named
 
 
-def judge(parts: Sequence[Column], options: ReadOptions) -> Feature:
-    """Decide between numbers, dates and categories, and refuse a stray word among values."""
+def judge(parts: Sequence[RawColumn], options: ReadOptions) -> Feature:
+    """Decide between numbers, dates, times and categories. A file's stray word among values is refused."""
     if parts[0].declared == "category":
         return Feature(parts)
-    present = [_present(part, options) for part in parts]
+    present = [present_cells(part, options.na) for part in parts]
     lead = next((index for index, cells in enumerate(present) if cells.any()), None)
     if lead is None:
         return Feature(parts, "number", [_only(np.full(len(p), np.nan)) for p in present])
 
-    def dates(cells: pa.Array) -> Readings:
-        return read_dates(cells, year_first=options.date_order == "ymd")
-
-    readers: list[tuple[Kind, Callable[[pa.Array], Readings]]]
-    readers = [("number", read_numbers), ("date", dates), ("number", read_times)]
-    serials = False
-    for kind, reader in readers:
-        if not serials and not _worth_trying(parts[lead], present[lead], kind, reader):
+    sample = _sample(parts[lead], present[lead])
+    if parts[lead].declared is None and not matches(sample, _LIKE_A_VALUE).any():
+        return Feature(parts)
+    calendar, serials = Calendar(year_first=options.date_order == "ymd"), False
+    for kind in _VALUE_KINDS:
+        if kind == "date":
+            calendar = _calendar(parts, present, calendar)
+        if not serials and not _worth_trying(parts[lead], sample, kind, calendar):
             continue
-        readings = [_read(p, cells, kind, reader) for p, cells in zip(parts, present, strict=True)]
-        feature = Feature(parts, kind, readings)
-        serials = reader is read_numbers and _any_dates(parts, present, dates, readings)
+        readings = [read_as(kind, part, cells, calendar) for part, cells in zip(parts, present, strict=True)]
+        feature = Feature(parts, kind, readings, calendar)
+        serials = kind == "number" and _any_dates(feature, present)
         if serials:
             continue  # serial numbers in one file, dates in the other
         if _holds_values(feature, present, lead) and _has_one_unit(feature):
@@ -69,63 +76,69 @@ def judge(parts: Sequence[Column], options: ReadOptions) -> Feature:
     return Feature(parts)
 
 
-def _present(column: Column, options: ReadOptions) -> np.ndarray:
+def present_cells(column: RawColumn, na: Sequence[str] = ()) -> np.ndarray:
+    """The cells that would not be missing in a column of numbers or dates."""
     if column.declared in ("number", "date") and column.stored is not None:
         absent = np.isnan(column.stored)
     else:
         absent = among(column.text, MISSING_NUMBER)
-    return ~absent & ~stated_missing(column, options.na)
+    return ~absent & ~stated_missing(column, na)
+
+
+def read_as(kind: Kind, column: RawColumn, present: np.ndarray, calendar: Calendar) -> Readings:
+    """The present cells as values of that kind."""
+    stored = column.stored
+    if stored is not None and column.declared == kind:
+        return _only(np.where(present, stored, np.nan))
+    readings = _read_text(kind, column.text, calendar)
+    if kind == "date" and len(rest := np.flatnonzero(present & ~readings.valid)):
+        numbers = read_numbers(column.text.take(rest)).values(0)
+        readings.first[rest] = readings.second[rest] = dates_from_numbers(numbers)
+    elif stored is not None and column.declared is None and kind == "number":
+        known = ~np.isnan(stored)
+        readings.first[known] = readings.second[known] = stored[known]
+    readings.first[~present] = readings.second[~present] = np.nan
+    return readings
+
+
+def _calendar(parts: Sequence[RawColumn], present: list[np.ndarray], plain: Calendar) -> Calendar:
+    """The first text that has years of two digits sets their century, so that a query's does not depend on others."""
+    texts = (part.text.filter(cells) for part, cells in zip(parts, present, strict=True) if part.declared is None)
+    return next((found for text in texts if (found := Calendar.of(text, plain.year_first))), plain)
+
+
+def _read_text(kind: Kind, cells: pa.Array, calendar: Calendar) -> Readings:
+    if kind == "date":
+        return read_dates(cells, calendar)
+    return read_numbers(cells) if kind == "number" else read_times(cells)
 
 
 def _only(values: np.ndarray) -> Readings:
     return Readings(values, values.copy())
 
 
-def _sample(column: Column, chosen: np.ndarray) -> pa.Array:
+def _sample(column: RawColumn, chosen: np.ndarray) -> pa.Array:
     rows = np.flatnonzero(chosen)
     return column.text.take(rows[:: max(1, len(rows) // _SAMPLE_CELLS)])
 
 
-def _worth_trying(column: Column, present: np.ndarray, kind: Kind, reader: Callable[[pa.Array], Readings]) -> bool:
+def _worth_trying(column: RawColumn, sample: pa.Array, kind: Kind, calendar: Calendar) -> bool:
     if column.declared is not None:
         return column.declared == kind
-    if reader is read_numbers and len(present) <= _SAMPLE_CELLS:
+    if kind == "number" and len(column.lines) <= _SAMPLE_CELLS:
         return True  # as cheap to read whole
-    return bool(reader(_sample(column, present)).valid.any())
+    return bool(_read_text(kind, sample, calendar).valid.any())
 
 
-def _any_dates(
-    parts: Sequence[Column],
-    present: list[np.ndarray],
-    dates: Callable[[pa.Array], Readings],
-    numbers: list[Readings],
-) -> bool:
+def _any_dates(numbers: Feature, present: list[np.ndarray]) -> bool:
     """Whether every cell that is not a number is a date, and every number could be one."""
     found = False
-    for part, cells, readings in zip(parts, present, numbers, strict=True):
+    for part, cells, readings in zip(numbers.parts, present, numbers.readings, strict=True):
         rest = cells & ~readings.valid
-        if rest.any() and not dates(_sample(part, rest)).valid.all():
+        if rest.any() and not read_dates(_sample(part, rest), numbers.calendar).valid.all():
             return False
         found |= bool(rest.any())
-    return found and not any(
-        np.isnan(dates_from_numbers(readings.values(0)[readings.valid])).any() for readings in numbers
-    )
-
-
-def _read(column: Column, present: np.ndarray, kind: Kind, reader: Callable[[pa.Array], Readings]) -> Readings:
-    stored = column.stored
-    if stored is not None and column.declared == kind:
-        return _only(np.where(present, stored, np.nan))
-    readings = reader(column.text)
-    if kind == "date":
-        rest = np.flatnonzero(present & ~readings.valid)
-        numbers = read_numbers(column.text.take(rest)).values(0)
-        readings.first[rest] = readings.second[rest] = dates_from_numbers(numbers)
-    elif stored is not None and column.declared is None and reader is read_numbers:
-        known = ~np.isnan(stored)
-        readings.first[known] = readings.second[known] = stored[known]
-    readings.first[~present] = readings.second[~present] = np.nan
-    return readings
+    return found and not any(np.isnan(dates_from_numbers(r.values(0)[r.valid])).any() for r in numbers.readings)
 
 
 def _holds_values(feature: Feature, present: list[np.ndarray], lead: int) -> bool:
@@ -135,6 +148,8 @@ def _holds_values(feature: Feature, present: list[np.ndarray], lead: int) -> boo
         if not strays.any():
             continue
         words = part.text.filter(strays).unique().to_pylist()
+        if not part.source.is_file:  # nobody can be asked, so a few words among many values count as missing
+            return len(np.unique(readings.values(0)[readings.valid])) >= max(_FEW_NUMBERS + 1, 2 * len(words))
         if index == lead and not _are_strays(readings, strays, len(words)):
             if readings.valid.sum() > strays.sum() and len(words) > _FEW_WORDS:
                 part.source.warnings.append(
@@ -167,8 +182,10 @@ def _has_one_unit(feature: Feature) -> bool:
     """`5 kg` and `300 g` are not numbers of one column."""
     counts = [Counter(() if r.units is None else r.units[r.units != ""]) for r in feature.readings]
     units = sum(counts, Counter[str]())
-    if len({unit.lower().removesuffix("s") for unit in units}) < 2:
+    if len(set(map(unit_key, units))) < 2:
         return True
+    if not feature.parts[0].source.is_file:
+        return False
     if len(counts[0]) > 1 and len(np.unique(feature.readings[0].values(0))) <= _FEW_NUMBERS:
         return False  # levels such as `1 day` and `2 weeks`
     odd = min(units, key=lambda unit: (counts[0][unit], units[unit]))

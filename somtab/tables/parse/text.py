@@ -77,8 +77,8 @@ def name_key(name: str) -> str:
     return re.sub(r"(?<=[^\W_])[\s_.-]+(?=[^\W\d_])|[\s_]+", "", fold(name))
 
 
-def quoted(values: Iterable[str], limit: int = 5) -> str:
+def quoted(values: Iterable[object], limit: int = 5) -> str:
     """The first few values in quotes, for a message."""
     values = list(values)
-    shown = ", ".join(repr(v if len(v) <= 60 else v[:57] + "...") for v in values[:limit])
+    shown = ", ".join(repr(v[:57] + "..." if isinstance(v, str) and len(v) > 60 else v) for v in values[:limit])
     return shown + (f" and {len(values) - limit:,} more" if len(values) > limit else "")

@@ -6,10 +6,11 @@ from collections import Counter
 from collections.abc import Callable, Collection, Sequence
 
 from somtab.errors import InputError
-from somtab.tables.files.categories import loose_key
-from somtab.tables.files.cells import fold, matches, name_key, quoted
+from somtab.tables.files.grid import RawTable
 from somtab.tables.files.header import are_counted, classify
-from somtab.tables.files.raw import Column, RawTable
+from somtab.tables.parse.categories import loose_key
+from somtab.tables.parse.column import RawColumn
+from somtab.tables.parse.text import fold, matches, name_key, quoted
 
 _KEYS: tuple[Callable[[str], str], ...] = (str.strip, fold, name_key)
 _SAMPLE_CELLS = 1_000
@@ -38,11 +39,11 @@ def name_columns(table: RawTable) -> set[str]:
     return spare
 
 
-def _is_index(column: Column) -> bool:
+def _is_index(column: RawColumn) -> bool:
     return len(column.text.unique()) == len(column.text) and bool(matches(column.text, r"\d+").all())
 
 
-def find_column(table: RawTable, wanted: str, option: str) -> Column:
+def find_column(table: RawTable, wanted: str, option: str) -> RawColumn:
     """The column with that name, or else at that position, counted from 1."""
     if any(column.repeats == wanted for column in table.columns):
         raise InputError(f"{option}: {table.source.name} has more than one column {wanted!r}. Give its position.")
@@ -77,7 +78,7 @@ def find_columns(table: RawTable, wanted: Sequence[str], option: str) -> set[str
     return {find_column(table, one, option).name for entry in entries for one in entry}
 
 
-def pair_columns(train: RawTable, test: RawTable, target: str, unused: Collection[str]) -> dict[str, Column]:
+def pair_columns(train: RawTable, test: RawTable, target: str, unused: Collection[str]) -> dict[str, RawColumn]:
     """TEST's columns under TRAIN's names. The target, and unused or constant columns, may be absent."""
     names = [column.name for column in test.columns if column.name]
     only_counted = are_counted(names) and not any(column.name == "0" for column in train.columns)
@@ -90,9 +91,9 @@ def pair_columns(train: RawTable, test: RawTable, target: str, unused: Collectio
     return pairs
 
 
-def _pair_by_name(train: RawTable, test: RawTable, optional: set[str]) -> dict[str, Column]:
+def _pair_by_name(train: RawTable, test: RawTable, optional: set[str]) -> dict[str, RawColumn]:
     spare = name_columns(test)
-    pairs: dict[str, Column] = {}
+    pairs: dict[str, RawColumn] = {}
     left = list(test.columns)
     for key in _KEYS:
         wanted = [column.name for column in train.columns if column.name not in pairs]
@@ -119,11 +120,11 @@ def _pair_by_name(train: RawTable, test: RawTable, optional: set[str]) -> dict[s
     return pairs
 
 
-def _tells_nothing(column: Column) -> bool:
+def _tells_nothing(column: RawColumn) -> bool:
     return len(column.lines) > 1 and column.is_constant()
 
 
-def _pair_by_position(train: RawTable, test: RawTable, target: str, unused: Collection[str]) -> dict[str, Column]:
+def _pair_by_position(train: RawTable, test: RawTable, target: str, unused: Collection[str]) -> dict[str, RawColumn]:
     columns = list(test.columns)
     numbered = test.named and len(columns) > 1 and not columns[0].name and _is_index(columns[0])
     if numbered and train.columns[0].name not in unused:
@@ -150,7 +151,9 @@ def _pair_by_position(train: RawTable, test: RawTable, target: str, unused: Coll
     return pairs
 
 
-def _in_order(train: RawTable, columns: Sequence[Column], target: str, unused: Collection[str]) -> dict[str, Column]:
+def _in_order(
+    train: RawTable, columns: Sequence[RawColumn], target: str, unused: Collection[str]
+) -> dict[str, RawColumn]:
     """The columns under TRAIN's names, or nothing if no choice of those has their number."""
     blank = {column.name for column in train.columns if column.name in unused and column.is_empty()}
     for absent in (set(), {target}, blank, {target, *blank}, set(unused), {target, *unused}):
@@ -160,7 +163,7 @@ def _in_order(train: RawTable, columns: Sequence[Column], target: str, unused: C
     return {}
 
 
-def _fitting(train: RawTable, test: RawTable, target: str, choices: list[dict[str, Column]]) -> dict[str, Column]:
+def _fitting(train: RawTable, test: RawTable, target: str, choices: list[dict[str, RawColumn]]) -> dict[str, RawColumn]:
     """The one pairing that puts labels under the target, numbers under numbers and words under words."""
     fitting = [
         pairs
@@ -175,7 +178,7 @@ def _fitting(train: RawTable, test: RawTable, target: str, choices: list[dict[st
     return fitting[0]
 
 
-def _fits(own: Column, other: Column, is_target: bool) -> bool:
+def _fits(own: RawColumn, other: RawColumn, is_target: bool) -> bool:
     cells = other.text[:_SAMPLE_CELLS]
     value, word = classify(cells)
     if is_target:

@@ -1,19 +1,19 @@
-"""Settling 1,234 and 01/02/2024: by the nearest evidence, or else by asking."""
+"""Settling 1,234 and 01/02/2024: by the nearest evidence, or else by asking (a file) or warning (a frame)."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from somtab.errors import InputError
-from somtab.tables.files.cells import matches
-from somtab.tables.files.dates import DAY, MONTH_AND_SHORT_YEAR
-from somtab.tables.files.kinds import Feature
-from somtab.tables.files.options import ReadOptions
+from somtab.tables.parse.column import RawColumn
+from somtab.tables.parse.dates import DAY, MONTH_AND_SHORT_YEAR
+from somtab.tables.parse.kinds import Feature
+from somtab.tables.parse.numbers import Readings
+from somtab.tables.parse.options import ReadOptions
+from somtab.tables.parse.text import matches
 
 _POINT, _COMMA = 0, 1
 _STATED = {".": 0, ",": 1, "dmy": 0, "mdy": 1}
 _NAMES = {"number": ("", "decimal commas"), "date": ("day-first dates", "month-first dates")}
-_SHORT_YEAR = r"\d\d[-/.]\d\d?[-/.]\d\d(?:[ T].*)?"
 
 
 class Conventions:
@@ -28,27 +28,27 @@ class Conventions:
 
     def values(self, feature: Feature) -> list[np.ndarray]:
         """The column's values in each file."""
-        values = []
-        for file, (part, readings) in enumerate(zip(feature.parts, feature.readings, strict=True)):
-            used = readings.proven
-            if feature.kind == "date" and len(used) > 1:
-                raise _mixed_orders(feature, file)
-            choice = 0
-            if readings.doubtful.any():
-                choice = self._choose(feature, file)
-                used = used | {choice}
-            facts = [_NAMES[feature.kind][convention] for convention in sorted(used)]
-            if feature.kind == "date" and used and matches(part.text, _SHORT_YEAR).any():
-                facts.append("two-digit years last (if first, use --date-order ymd)")
-            part.source.form.extend(f for f in facts if f and f not in part.source.form)
-            values.append(readings.values(choice))
-            if feature.kind == "date" and (months := matches(part.text, MONTH_AND_SHORT_YEAR) & readings.valid).any():
-                row = np.argmax(months)
-                part.source.warnings.append(
-                    f"{part.cite(row)} is read as a month and a year, {_show('date', values[-1][row])}. "
-                    f"If it is not, write the year in full or use --categorical {part.name!r}."
-                )
-        return _with_percentages(feature, values)
+        values = [r.values(self.settle(feature, file) or 0) for file, r in enumerate(feature.readings)]
+        if not any(r.percent.any() for r in feature.readings) or not divides_percentages(feature.readings, values):
+            return values
+        return [np.where(r.percent, some / 100, some) for r, some in zip(feature.readings, values, strict=True)]
+
+    def settle(self, feature: Feature, file: int) -> int | None:
+        """The column's convention in that file, or None if nothing shows it and nothing depends on it."""
+        part, readings = feature.parts[file], feature.readings[file]
+        used = readings.proven
+        if feature.kind == "date" and len(used) > 1:
+            return _mixed_orders(part, readings)
+        evidence = used or self._proven[feature.kind, file]
+        choice = min(evidence) if len(evidence) == 1 else None
+        if readings.doubtful.any():
+            choice = self._choose(feature, file)
+            used = used | {choice}
+        facts = [_NAMES[feature.kind][convention] for convention in sorted(used)]
+        part.source.form.extend(f for f in facts if f and f not in part.source.form)
+        if readings.short_years is not None and (short := ~np.isnan(readings.short_years) & readings.valid).any():
+            _report_short_years(feature, file, int(short.argmax()), choice or 0)
+        return choice
 
     def _choose(self, feature: Feature, file: int) -> int:
         options, kind = self._options, feature.kind
@@ -78,7 +78,11 @@ class Conventions:
         one, other = (_show(kind, values[row]) for values in (readings.first, readings.second))
         option = "--decimal . or --decimal ," if kind == "number" else "--date-order dmy or mdy"
         if choice is None:
-            raise InputError(f"{part.cite(row)} could be {one} or {other}. Say which: {option}")
+            # Dates with dots are day-first wherever they are used.
+            choice = int(kind == "date" and part.text[row].as_py().count(".") < 2)
+            assumption = f"It is read as {other if choice else one}."
+            part.source.doubt(f"{part.cite(row)} could be {one} or {other}.", f"Say which: {option}", assumption)
+            return choice
         part.source.warnings.append(
             f"{part.cite(row)} is read as {other if choice else one}, to go with the other file. "
             f"To decide yourself, use {option}"
@@ -119,28 +123,32 @@ def _could_be_grouped(feature: Feature, file: int) -> bool:
     return bool((other == np.round(other)).all() and (np.abs(own) < 1000).all())
 
 
-def _with_percentages(feature: Feature, values: list[np.ndarray]) -> list[np.ndarray]:
+def divides_percentages(readings: Sequence[Readings], values: Sequence[np.ndarray]) -> bool:
     """12% is 0.12, as a spreadsheet stores it, unless bare numbers beside it are like 12."""
-    marks = [
-        np.zeros(len(some), dtype=bool) if readings.units is None else readings.units == "%"
-        for readings, some in zip(feature.readings, values, strict=True)
-    ]
-    marked, sizes = np.concatenate(marks), np.abs(np.concatenate(values))
-    if not marked.any():
-        return values
+    marked, sizes = np.concatenate([some.percent for some in readings]), np.abs(np.concatenate(values))
     bare = sizes[~marked & (sizes > 0)]
-    if len(bare) and np.median(bare) > max(1.0, sizes[marked].mean() / 10):
-        return values
-    return [np.where(mark, some / 100, some) for mark, some in zip(marks, values, strict=True)]
+    return not len(bare) or bool(np.median(bare) <= max(1.0, sizes[marked].mean() / 10 if marked.any() else 0.0))
 
 
-def _mixed_orders(feature: Feature, file: int) -> InputError:
-    part, readings = feature.parts[file], feature.readings[file]
-    day_first = np.argmax(readings.valid & np.isnan(readings.second))
-    month_first = np.argmax(readings.valid & np.isnan(readings.first))
-    return InputError(
-        f"{part.cite(day_first)} has the day first, but {part.cite(month_first)} has the month "
-        f"first. Write the dates in one way, or use --drop {part.name!r}."
+def _mixed_orders(part: RawColumn, readings: Readings) -> int:
+    day_first, month_first = (readings.valid & np.isnan(other) for other in (readings.second, readings.first))
+    part.source.doubt(
+        f"{part.cite(day_first.argmax())} has the day first, but "
+        f"{part.cite(month_first.argmax())} has the month first.",
+        f"Write the dates in one way, or use --drop {part.name!r}.",
+        "The commoner order is taken.",
+    )
+    return int(month_first.sum() > day_first.sum())
+
+
+def _report_short_years(feature: Feature, file: int, row: int, convention: int) -> None:
+    part, readings, last = feature.parts[file], feature.readings[file], feature.calendar.last_year
+    month = "a month and a year, " if matches(part.text[row : row + 1], MONTH_AND_SHORT_YEAR)[0] else ""
+    could_lead = part.source.is_file and not month and not feature.calendar.year_first
+    part.source.warnings.append(
+        f"{part.cite(row)} is read as {month}{_show('date', readings.values(convention)[row])}, with two-digit years "
+        f"in the century from {last - 99} to {last}. If that is wrong, write the years in full"
+        + (" (or use --date-order ymd if they come first)." if could_lead else f" or {part.as_categories}.")
     )
 
 

@@ -1,15 +1,23 @@
 """Cells to seconds since 1970, day first or month first. A time without a zone counts as UTC."""
 
+from dataclasses import dataclass
+from datetime import date
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from somtab.tables.files.cells import matches, text_array
-from somtab.tables.files.numbers import Readings
+from somtab.tables.parse.numbers import Readings
+from somtab.tables.parse.text import matches, text_array
 
 DAY = 86_400
 MONTH_AND_SHORT_YEAR = r"[A-Za-z]{3,9}[-/]\d\d"
 """Jan-15 is how a spreadsheet shows January 2015."""
+_HAS_SHORT_YEAR = (
+    rf"(?s)(?:[A-Za-z]+,? )?(?:\d\d?|\d*[A-Za-z]+)[-/. ] ?\w+[-/., ]{{1,2}}\d\d?\.?(?:[ ,Tt].*)?|{MONTH_AND_SHORT_YEAR}"
+)
+_BREAK_YEARS = 5
+_MOST_YEARS_AHEAD = 30
 _SERIAL_OF_1970 = 25_569
 _MONTHS = (
     *("january", "february", "march", "april", "may", "june", "july"),
@@ -28,11 +36,43 @@ _DATE = (
 )
 
 
-def read_dates(cells: pa.Array, year_first: bool = False) -> Readings:
-    """Read cells day first (first) and month first (second).
+@dataclass(frozen=True)
+class Calendar:
+    """How to read years of two digits. Those of four are known wherever they stand."""
 
-    `year_first` is for years of two digits; those of four are known wherever they stand.
-    """
+    year_first: bool = False
+    last_year: int = 2068
+    """They fall in the hundred years that end with this one."""
+
+    @classmethod
+    def of(cls, cells: pa.Array, year_first: bool) -> "Calendar | None":
+        """The calendar of a column, if it has such years. They are past, unless they run on from today for a while."""
+        if not matches(cells, _HAS_SHORT_YEAR).any():
+            return None
+        readings = read_dates(cells, cls(year_first))
+        if not year_first and not readings.valid.all() and (other := read_dates(cells, cls(True))).valid.all():
+            readings, year_first = other, True
+        if readings.short_years is None:
+            return None
+        today = date.today().year
+        written = readings.short_years[readings.valid & ~np.isnan(readings.short_years)]
+        ahead = np.concatenate([[0], np.unique((written - today - 1) % 100 + 1), [200]])
+        end = int(np.argmax(np.diff(ahead) > _BREAK_YEARS))
+        if ahead[end] > _MOST_YEARS_AHEAD:
+            end = 0
+        # The century turns midway between the last of those years and the next that the column has.
+        return cls(year_first, today + int(min((ahead[end] + ahead[end + 1]) // 2, _MOST_YEARS_AHEAD + 12)))
+
+    def full(self, year: np.ndarray) -> np.ndarray:
+        """The years with their century."""
+        return self.last_year - (self.last_year - year) % 100
+
+
+_POSIX = Calendar()
+
+
+def read_dates(cells: pa.Array, calendar: Calendar = _POSIX) -> Readings:
+    """Read cells day first (first) and month first (second)."""
     if not matches(cells, r"(?s).*\d.*").any():  # the full pattern is slow to compile
         return Readings(np.full(len(cells), np.nan), np.full(len(cells), np.nan))
     coded = cells.dictionary_encode()
@@ -46,14 +86,14 @@ def read_dates(cells: pa.Array, year_first: bool = False) -> Readings:
 
     # 1.2.10 is a version and 2024.01 is a number.
     short_year = (size_c == 2) & ~(dotted & ((size_a < 2) | (size_b < 2)))
-    year_last = np.where(size_c == 4, c, np.where(short_year, _century(c), np.nan))
-    leads = ~named_a & ((size_a == 4) | (year_first & short_year & (size_a == 2)))
+    year_last = np.where(size_c == 4, c, np.where(short_year, calendar.full(c), np.nan))
+    leads = ~named_a & ((size_a == 4) | (calendar.year_first & short_year & (size_a == 2)))
     year_month = leads & (size_c == 0) & (size_b >= 2) & ~dotted & (a >= 1900) & (a < 2100)
-    ymd = _days(np.where(size_a == 4, a, _century(a)), b, np.where(year_month, 1, c))
+    ymd = _days(np.where(size_a == 4, a, calendar.full(a)), b, np.where(year_month, 1, c))
     dmy = _days(year_last, b, a)
     mdy = _days(year_last, a, b)
     short_month = matches(coded.dictionary, MONTH_AND_SHORT_YEAR) & named_a
-    year = np.where(short_month, _century(b), np.where((size_c == 0) & (size_b == 4) & ~dotted, b, np.nan))
+    year = np.where(short_month, calendar.full(b), np.where((size_c == 0) & (size_b == 4) & ~dotted, b, np.nan))
     month_year = _days(year, a, a * 0 + 1)
 
     cases = [leads, (year >= 1900) & (year < 2100), named_a, named_b]
@@ -61,7 +101,8 @@ def read_dates(cells: pa.Array, year_first: bool = False) -> Readings:
     first, second = (
         (np.select(cases, [ymd, month_year, mdy, dmy], either) * DAY + clock)[codes] for either in (dmy, mdy)
     )
-    return Readings(first, second)
+    short = np.select([leads, short_month, short_year], [np.where(size_a == 2, a, np.nan), b, c], np.nan)
+    return Readings(first, second, short_years=short[codes])
 
 
 def read_times(cells: pa.Array) -> Readings:
@@ -93,11 +134,6 @@ def _named_month(cells: pa.Array) -> np.ndarray:
     places = pc.index_in(cells, text_array(_MONTH_NUMBERS))
     numbers = pa.array(list(_MONTH_NUMBERS.values()), pa.float64())
     return numbers.take(places).to_numpy(zero_copy_only=False)
-
-
-def _century(year: np.ndarray) -> np.ndarray:
-    """The POSIX rule for years of two digits."""
-    return year + np.where(year < 69, 2000, 1900)
 
 
 def _days(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> np.ndarray:

@@ -9,12 +9,12 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from somtab.tables.files.cells import matches, rewrite_non_ascii
-from somtab.tables.files.raw import Column
+from somtab.tables.parse.column import RawColumn
+from somtab.tables.parse.text import matches, rewrite_non_ascii
 
 PLAIN = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
 _WHOLE = r"[+-]?(?:\d+|\d{1,3}(?:(?:,\d{3})+|(?:\.\d{3})+|(?:[ ']\d{3})+))"
-_EXACT_INTEGERS = 2**53
+EXACT_INTEGERS = 2**53
 _INFINITY = r"(?i:[+-]?inf(?:inity)?)"
 _POINT_OR_THOUSANDS = r"[+-]?[1-9]\d{0,2}\.\d{3}"
 _CURRENCY = r"[$€£¥₹₩₽]|R\$|US\$|USD|EUR|GBP|CHF"
@@ -35,6 +35,8 @@ class Readings:
     second: np.ndarray
     units: np.ndarray | None = None
     """The currency or unit written beside each number."""
+    short_years: np.ndarray | None = None
+    """The year of each date that writes it with two digits, and NaN for the others."""
 
     @property
     def valid(self) -> np.ndarray:
@@ -57,6 +59,11 @@ class Readings:
         """Every cell's value, with that convention for the doubtful ones."""
         chosen, other = (self.second, self.first) if convention else (self.first, self.second)
         return np.where(np.isnan(chosen), other, chosen)
+
+    @property
+    def percent(self) -> np.ndarray:
+        """Cells written with a percent sign."""
+        return np.zeros(len(self.first), dtype=bool) if self.units is None else self.units == "%"
 
 
 def read_numbers(cells: pa.Array) -> Readings:
@@ -83,9 +90,14 @@ def read_numbers(cells: pa.Array) -> Readings:
     return readings
 
 
-def with_exact_integers(values: np.ndarray, column: Column) -> pd.Series:
+def unit_key(unit: str) -> str:
+    """What `Year` and `years` have in common."""
+    return unit.lower().removesuffix("s")
+
+
+def with_exact_integers(values: np.ndarray, column: RawColumn) -> pd.Series:
     """The column's values, as integers if it has some that float64 would round."""
-    large = np.flatnonzero(np.isfinite(values) & (np.abs(values) >= _EXACT_INTEGERS))
+    large = np.flatnonzero(np.isfinite(values) & (np.abs(values) >= EXACT_INTEGERS))
     large = large[matches(column.text.take(large), _WHOLE)] if len(large) else large
     if not len(large):
         return pd.Series(values)

@@ -1,0 +1,224 @@
+"""What the context teaches about one column: whether it is used, and how its cells become numbers."""
+
+import re
+import warnings
+from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from somtab.errors import InputError
+from somtab.tables.frames import Frame, Name
+from somtab.tables.parse.categories import Vocabulary, distinct_cells, in_order
+from somtab.tables.parse.column import Kind, RawColumn
+from somtab.tables.parse.conventions import Conventions, divides_percentages
+from somtab.tables.parse.dates import Calendar, read_dates
+from somtab.tables.parse.kinds import Feature, judge, present_cells, read_as
+from somtab.tables.parse.numbers import EXACT_INTEGERS, Readings, unit_key, with_exact_integers
+from somtab.tables.parse.options import ReadOptions
+from somtab.tables.parse.series import column_of, frame_source, plain_numbers
+from somtab.tables.parse.text import MISSING, UNKNOWN, among, matches, quoted, text_array, to_mask
+
+NUMERIC, CATEGORICAL, DATETIME = "numeric", "categorical", "datetime"
+Encoded = NDArray[np.float64]
+
+FEW_VALUES = 10
+"""Up to this many distinct values are never an identifier."""
+FEW_STRAYS = 3
+"""With more distinct texts than this among its numbers, a column can be expected to have new ones."""
+IDENTIFIER_SHARE = 0.8
+"""Text is an identifier or free text when this share of the rows have a value of their own."""
+
+_IDENTIFIER_NAME = re.compile(
+    r"(?i:(.*[\W_])?(id|uid|key)|id[\W_].*|index|idx|row([\W_]?(id|no|number))?|unnamed: \d+)"
+    r"|.*[a-z]I[dD]"
+)
+
+
+@dataclass(frozen=True)
+class Coding:
+    """All that was learnt about one column, in plain values that can be stored."""
+
+    name: Name
+    kind: str
+    """``numeric``, ``categorical``, ``datetime``, or ``ignored:`` and the reason."""
+    texts: list[str] = field(default_factory=list)
+    """The categories in the order of their codes, or the stray texts among numbers or dates."""
+    spellings: dict[str, str] = field(default_factory=dict)
+    """Other spellings of the categories."""
+    missing_code: float = 0.0
+    unseen_code: float = 0.0
+    parsed_as: Kind = "number"
+    convention: int | None = None
+    """Which of a cell's two readings counts, where the context shows it."""
+    calendar: dict[str, Any] = field(default_factory=dict)
+    unit: str = ""
+    percent_divisor: float = 100.0
+    origin: int = 0
+    """Taken from every value. Zero, unless the column holds integers that float64 could not tell apart."""
+
+    @property
+    def ignored(self) -> bool:
+        """Whether the model never sees this column's values."""
+        return self.kind.startswith("ignored")
+
+    def read(self, series: pd.Series) -> Encoded:
+        """Encode queries: codes for a categorical column, and otherwise values, with NaN where there is none."""
+        plain = self.kind == NUMERIC and not self.origin
+        if plain and (values := plain_numbers(series)) is not None:
+            return values
+        column = column_of(series, self.name)
+        if self.kind == CATEGORICAL:
+            return self._codes(column)
+        present = present_cells(column)
+        if self.texts:  # what counted as missing in the context does so again
+            present &= ~to_mask(pc.is_in(column.text, text_array(self.texts)))
+        readings = read_as(self.parsed_as, column, present, Calendar(**self.calendar))
+        values = self._values(column, readings)
+        self._object_to(column, present & np.isnan(values))
+        if self.convention is None and readings.doubtful.any():
+            cell = column.text[int(readings.doubtful.argmax())].as_py()
+            if self.kind == DATETIME or "," in cell:
+                order = "the day first" if self.kind == DATETIME else "a comma between thousands"
+                warnings.warn(f"{cell!r} in column {self.name!r} of the queries is read with {order}", stacklevel=2)
+        return values
+
+    def _values(self, column: RawColumn, readings: Readings) -> Encoded:
+        if self.kind == DATETIME and self.convention is not None:
+            return readings.second if self.convention else readings.first
+        values = readings.values(self.convention or 0)
+        if readings.units is not None:
+            strange = [unit for unit in set(readings.units) if unit and self.unit not in ("", unit_key(unit))]
+            values[np.isin(readings.units, strange)] = np.nan
+            values[readings.percent] /= self.percent_divisor
+        return self._less_origin(values, column)
+
+    def _less_origin(self, values: Encoded, column: RawColumn) -> Encoded:
+        if not self.origin:
+            return values
+        exact = with_exact_integers(values, column).tolist()
+        return np.array([np.nan if pd.isna(number) else float(number - self.origin) for number in exact])
+
+    def _codes(self, column: RawColumn) -> Encoded:
+        cells = column.text.dictionary_encode()
+        words = cells.dictionary.to_pylist()
+        codes = [
+            self.missing_code
+            if word.lower() in MISSING and word not in self._code_of
+            else self._code_of.get(usual, self.unseen_code)
+            for word, usual in zip(words, self._vocabulary.spell(words), strict=True)
+        ]
+        return np.array(codes, dtype=np.float64)[cells.indices.to_numpy()]
+
+    @cached_property
+    def _code_of(self) -> dict[str, int]:
+        return {word: code for code, word in enumerate(self.texts)}
+
+    @cached_property
+    def _vocabulary(self) -> Vocabulary:
+        return Vocabulary({word: word for word in self.texts} | self.spellings)
+
+    def _object_to(self, column: RawColumn, strays: NDArray[np.bool_]) -> None:
+        """Queries' cells that are not of the column's kind are refused, unless the context leads one to expect some."""
+        if not strays.any():
+            return
+        words = column.text.filter(strays).unique()
+        held, found = "dates" if self.kind == DATETIME else "numbers", quoted(words.to_pylist(), 3)
+        if column.declared == "number":
+            found = "numbers"
+        elif self.kind == NUMERIC and read_dates(words).valid.all():
+            found = "dates"
+        fault = f"column {self.name!r} holds {held} in the context, but {found} among the queries."
+        if len(self.texts) <= FEW_STRAYS and not self.unit:
+            raise InputError(f"{fault} Correct those cells, or leave them empty.")
+        warnings.warn(f"{fault} Those cells count as missing.", stacklevel=2)
+
+
+def fit_codings(frame: Frame) -> tuple[list[Coding], list[Encoded]]:
+    """Learn every column of the context, and encode it."""
+    source, options = frame_source(), ReadOptions()
+    columns: list[Encoded | Feature] = []
+    for name, (_, series) in zip(frame.names, frame.take(slice(None)).items(), strict=True):
+        values = plain_numbers(series)
+        columns.append(judge([column_of(series, name, source)], options) if values is None else values)
+    conventions = Conventions([column for column in columns if isinstance(column, Feature)], options)
+    codings, encoded = [], []
+    for name, column in zip(frame.names, columns, strict=True):
+        if not isinstance(column, Feature):
+            coding, values = Coding(name, NUMERIC), column
+        elif column.kind == "category":
+            coding, values = _fit_categories(name, column.parts[0])
+        else:
+            coding, values = _fit_values(name, column, conventions.settle(column, 0))
+        reason = _reason_to_ignore(coding, values)
+        codings.append(Coding(name, f"ignored: {reason}") if reason else coding)
+        encoded.append(values)
+    for warning in source.warnings:
+        warnings.warn(warning, stacklevel=2)
+    return codings, encoded
+
+
+def _fit_values(name: Name, feature: Feature, convention: int | None) -> tuple[Coding, Encoded]:
+    column, readings = feature.parts[0], feature.readings[0]
+    values = readings.values(convention or 0)
+    coding = Coding(
+        name,
+        NUMERIC if feature.kind == "number" else DATETIME,
+        parsed_as=feature.kind,
+        convention=convention,
+        calendar=asdict(feature.calendar),
+        unit="" if readings.units is None else unit_key(max(readings.units)),
+        percent_divisor=100.0 if divides_percentages([readings], [values]) else 1.0,
+        origin=_origin(values, column) if feature.kind == "number" else 0,
+    )
+    values = coding._values(column, readings)
+    if (strays := present_cells(column) & np.isnan(values)).any():
+        coding = replace(coding, texts=sorted(column.text.filter(strays).unique().to_pylist()))
+        column.source.warnings.append(
+            f"column {name!r} is {coding.kind}, so {quoted(coding.texts, 3)} in it counts as missing"
+        )
+    return coding, values
+
+
+def _origin(values: Encoded, column: RawColumn) -> int:
+    """The middle one of the column's integers if it is huge: as a float, so that floats are shifted alike."""
+    if not (np.abs(values) >= EXACT_INTEGERS).any():
+        return 0
+    integers = np.unique(values[np.isfinite(values) & matches(column.text, r"[-+\d,. ']+")])
+    middle = integers[len(integers) // 2] if len(integers) else 0
+    return int(middle) if abs(middle) >= EXACT_INTEGERS else 0
+
+
+def _fit_categories(name: Name, column: RawColumn) -> tuple[Coding, Encoded]:
+    declared = column.declared == "category"
+    usual = Vocabulary.of(
+        column, distinct_cells(column, among(column.text, UNKNOWN if declared else MISSING)), declared
+    ).usual
+    levels = in_order(set(usual.values()))
+    spellings = {word: level for word, level in usual.items() if word != level}
+    coding = Coding(name, CATEGORICAL, levels, spellings, missing_code=float(len(levels)))
+    codes = coding._codes(column)
+    # A new category lies near the mean, and between two codes so that it is taken for neither.
+    unseen = int(codes.sum()) // len(codes) + 0.5
+    missing = coding.missing_code if codes.max() == len(levels) else unseen
+    return replace(coding, missing_code=missing, unseen_code=unseen), codes
+
+
+def _reason_to_ignore(coding: Coding, values: Encoded) -> str | None:
+    known = values[values < len(coding.texts)] if coding.kind == CATEGORICAL else values[~np.isnan(values)]
+    if not len(known):
+        return "empty"
+    if len(known) == len(values) and known.min() == known.max():
+        return "constant"
+    if coding.kind == CATEGORICAL and len(coding.texts) > FEW_VALUES:
+        alone = np.bincount(known.astype(np.int64)) == 1
+        return "identifier or free text" if alone.sum() >= IDENTIFIER_SHARE * len(known) else None
+    # Distinct integers may be a measurement, so the name has to say that they are not.
+    named = coding.kind == NUMERIC and _IDENTIFIER_NAME.fullmatch(str(coding.name).strip())
+    if named and len(np.unique(known)) == len(known) > FEW_VALUES and (known == np.round(known)).all():
+        return "identifier"
+    return None

@@ -1,0 +1,1 @@
+"""Cells to numbers, dates and categories, for files and data frames alike. `kinds` decides which."""
