@@ -1,6 +1,5 @@
 """What the context teaches about one column: whether it is used, and how its cells become numbers."""
 
-import re
 import warnings
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
@@ -13,12 +12,13 @@ from numpy.typing import NDArray
 
 from somtab.errors import InputError
 from somtab.tables.frames import Frame, Name
+from somtab.tables.identifiers import COUNTED_ROWS, counts_rows, is_free_text, is_named_identifier, may_count_rows
 from somtab.tables.parse.categories import Vocabulary, distinct_cells, in_order
 from somtab.tables.parse.column import Kind, RawColumn
 from somtab.tables.parse.conventions import Conventions, divides_percentages
 from somtab.tables.parse.dates import Calendar, read_dates
 from somtab.tables.parse.kinds import Feature, judge, present_cells, read_as
-from somtab.tables.parse.numbers import EXACT_INTEGERS, Readings, unit_key, with_exact_integers
+from somtab.tables.parse.numbers import EXACT_INTEGERS, Readings, read_numbers, unit_key, with_exact_integers
 from somtab.tables.parse.options import ReadOptions
 from somtab.tables.parse.series import column_of, frame_source, plain_numbers
 from somtab.tables.parse.text import MISSING, UNKNOWN, among, matches, quoted, text_array, to_mask
@@ -26,17 +26,8 @@ from somtab.tables.parse.text import MISSING, UNKNOWN, among, matches, quoted, t
 NUMERIC, CATEGORICAL, DATETIME = "numeric", "categorical", "datetime"
 Encoded = NDArray[np.float64]
 
-FEW_VALUES = 10
-"""Up to this many distinct values are never an identifier."""
 FEW_STRAYS = 3
 """With more distinct texts than this among its numbers, a column can be expected to have new ones."""
-IDENTIFIER_SHARE = 0.8
-"""Text is an identifier or free text when this share of the rows have a value of their own."""
-
-_IDENTIFIER_NAME = re.compile(
-    r"(?i:(.*[\W_])?(id|uid|key)|id[\W_].*|index|idx|row([\W_]?(id|no|number))?|unnamed: \d+)"
-    r"|.*[a-z]I[dD]"
-)
 
 
 @dataclass(frozen=True)
@@ -50,6 +41,8 @@ class Coding:
     """The categories in the order of their codes, or the stray texts among numbers or dates."""
     spellings: dict[str, str] = field(default_factory=dict)
     """Other spellings of the categories."""
+    ordered: bool = False
+    """Whether the categories have an order, so that their codes are ranks."""
     missing_code: float = 0.0
     unseen_code: float = 0.0
     parsed_as: Kind = "number"
@@ -66,8 +59,17 @@ class Coding:
         """Whether the model never sees this column's values."""
         return self.kind.startswith("ignored")
 
+    @property
+    def levels(self) -> int:
+        """How many codes an unordered category has in the context, and 0 for any other column."""
+        if self.kind != CATEGORICAL or self.ordered:
+            return 0
+        return len(self.texts) + (self.missing_code == len(self.texts))
+
     def read(self, series: pd.Series) -> Encoded:
-        """Encode queries: codes for a categorical column, and otherwise values, with NaN where there is none."""
+        """Encode queries as codes or values, with NaN where there is none. An ignored column has only its gaps."""
+        if self.ignored:
+            return _gaps(column_of(series, self.name))
         plain = self.kind == NUMERIC and not self.origin
         if plain and (values := plain_numbers(series)) is not None:
             return values
@@ -156,10 +158,16 @@ def fit_codings(frame: Frame) -> tuple[list[Coding], list[Encoded]]:
             coding, values = _fit_values(name, column, conventions.settle(column, 0))
         reason = _reason_to_ignore(coding, values)
         codings.append(Coding(name, f"ignored: {reason}") if reason else coding)
-        encoded.append(values)
+        encoded.append(_gaps(column.parts[0]) if reason and isinstance(column, Feature) else values)
+    for position in _counters(frame, codings, encoded):
+        codings[position] = Coding(frame.names[position], "ignored: row counter")
     for warning in source.warnings:
         warnings.warn(warning, stacklevel=2)
     return codings, encoded
+
+
+def _gaps(column: RawColumn) -> Encoded:
+    return np.where(present_cells(column), 0.0, np.nan)
 
 
 def _fit_values(name: Name, feature: Feature, convention: int | None) -> tuple[Coding, Encoded]:
@@ -194,6 +202,10 @@ def _origin(values: Encoded, column: RawColumn) -> int:
 
 
 def _fit_categories(name: Name, column: RawColumn) -> tuple[Coding, Encoded]:
+    if column.order is not None:
+        levels = [level for level in dict.fromkeys(column.order) if level not in UNKNOWN]
+        coding = Coding(name, CATEGORICAL, levels, ordered=True, missing_code=np.nan, unseen_code=np.nan)
+        return coding, coding._codes(column)
     declared = column.declared == "category"
     usual = Vocabulary.of(
         column, distinct_cells(column, among(column.text, UNKNOWN if declared else MISSING)), declared
@@ -214,11 +226,22 @@ def _reason_to_ignore(coding: Coding, values: Encoded) -> str | None:
         return "empty"
     if len(known) == len(values) and known.min() == known.max():
         return "constant"
-    if coding.kind == CATEGORICAL and len(coding.texts) > FEW_VALUES:
-        alone = np.bincount(known.astype(np.int64)) == 1
-        return "identifier or free text" if alone.sum() >= IDENTIFIER_SHARE * len(known) else None
-    # Distinct integers may be a measurement, so the name has to say that they are not.
-    named = coding.kind == NUMERIC and _IDENTIFIER_NAME.fullmatch(str(coding.name).strip())
-    if named and len(np.unique(known)) == len(known) > FEW_VALUES and (known == np.round(known)).all():
-        return "identifier"
-    return None
+    if coding.levels and is_free_text(known):
+        return "identifier or free text"
+    return "identifier" if coding.kind == NUMERIC and is_named_identifier(coding.name, known) else None
+
+
+def _counters(frame: Frame, codings: list[Coding], encoded: list[Encoded]) -> list[int]:
+    """The columns that only number the rows. A table that has nothing else is taken at its word."""
+    used = [i for i, coding in enumerate(codings) if not coding.ignored]
+    suspects = [i for i in used if codings[i].kind == NUMERIC and may_count_rows(codings[i].name, encoded[i])]
+    if not suspects:
+        return []
+    head = (frame.whole or frame).take(slice(COUNTED_ROWS))
+    series = [column for _, column in head.items()]
+    counters = []
+    for i in suspects:
+        column = plain_numbers(series[i])
+        if counts_rows(read_numbers(column_of(series[i], i).text).values(0) if column is None else column, head):
+            counters.append(i)
+    return counters if len(counters) < len(used) else counters[1:]

@@ -22,6 +22,12 @@ class CodingV1(Coding):
     numbers: list[float] = field(default_factory=list)
     """The categories that are numbers or dates. They take the first codes."""
 
+    @property
+    def levels(self) -> int:
+        """How many codes a category has in the context, and 0 for any other column."""
+        size = len(self.numbers) + len(self.texts)
+        return size + (self.missing_code == size) if self.kind == CATEGORICAL else 0
+
     def read(self, series: pd.Series) -> Encoded:
         """Encode queries."""
         column = column_of(series.astype(object) if series.dtype == "category" else series, self.name)

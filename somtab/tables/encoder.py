@@ -10,14 +10,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from somtab.errors import InputError
-from somtab.tables.coding import CATEGORICAL, Coding, fit_codings
+from somtab.tables.coding import Coding, fit_codings
 from somtab.tables.coding_v1 import CodingV1
 from somtab.tables.frames import Frame, Name, match_columns
-from somtab.tables.relevance import association
+from somtab.tables.relevance import as_groups, association
 
 STATE_VERSION = 2
 INFORMATIVE_GAPS = 3.0
-"""Gaps in a numeric column become a feature when they go with the label by this z-score."""
+"""Gaps in a column that has no code for them become a feature when they go with the label by this z-score."""
 
 
 @dataclass(frozen=True)
@@ -39,15 +39,32 @@ class TableEncoder:
         return {column.name: column.kind for column in self.columns}
 
     @property
-    def categorical(self) -> NDArray[np.bool_]:
-        """Which features are codes rather than quantities."""
-        coded = [self.columns[position].kind == CATEGORICAL for position in self.valued]
-        return np.array(coded + [True] * len(self.flagged), dtype=bool)
+    def sources(self) -> NDArray[np.int64]:
+        """For each feature, the position of the column that it comes from."""
+        return np.array(self.valued + self.flagged, dtype=np.int64)
 
-    def chunks(self, frame: Frame, rows: int) -> Iterator[NDArray[np.float64]]:
-        """Encode queries ``rows`` at a time."""
-        required = [position for position, column in enumerate(self.columns) if not column.ignored]
-        place = match_columns([column.name for column in self.columns], required, frame)
+    @property
+    def levels(self) -> NDArray[np.int64]:
+        """For each unordered category, how many codes the context has: 0, 1, 2 and so on. 0 for other features.
+
+        A gap is the last level. A level that only queries have gets a code that ends in .5.
+        """
+        return np.array([self.columns[i].levels for i in self.valued] + [0] * len(self.flagged), dtype=np.int64)
+
+    @property
+    def unordered(self) -> NDArray[np.bool_]:
+        """Which features are the codes of an unordered category. An ordered one gives ranks, which are quantities."""
+        return self.levels > 0
+
+    @property
+    def categorical(self) -> NDArray[np.bool_]:
+        """Which features are codes or flags rather than quantities."""
+        return self.unordered | (np.arange(len(self.sources)) >= len(self.valued))
+
+    def chunks(self, frame: Frame, rows: int, owner: str = "SOMTabClassifier") -> Iterator[NDArray[np.float64]]:
+        """Encode queries ``rows`` at a time. ``owner`` is the estimator's name, for a message."""
+        required = [i for i, column in enumerate(self.columns) if not column.ignored or i in self.flagged]
+        place = match_columns([column.name for column in self.columns], required, frame, owner)
         needed = sorted({*self.valued, *self.flagged})
         for start in range(0, frame.rows, rows):
             stop = min(start + rows, frame.rows)
@@ -80,28 +97,32 @@ class TableEncoder:
         return cls([coding(**c) for c in state["columns"]], state["valued"], state["flagged"])
 
 
-def fit_encoder(frame: Frame, labels: NDArray[np.int64]) -> tuple[TableEncoder, NDArray[np.float64]]:
-    """Learn an encoder from the context, and return the encoded context with it."""
+def fit_encoder(frame: Frame, target: NDArray[Any]) -> tuple[TableEncoder, NDArray[np.float64]]:
+    """Learn an encoder from the context, and return the encoded context with it.
+
+    ``target`` holds class indices, or floats for regression.
+    """
     if not frame.names:
         raise InputError(
             f"X has 0 feature(s) (shape=({frame.rows}, 0)) while a minimum of 1 is required. "
             "Pass at least one column besides the target."
         )
     columns, encoded = fit_codings(frame)
-    values = {position: x for position, x in enumerate(encoded) if not columns[position].ignored}
-    valued = [position for position, x in values.items() if np.nanmin(x) < np.nanmax(x)]
-    encoder = TableEncoder(columns, valued, _informative_gaps(values, set(valued), labels))
+    values = dict(enumerate(encoded))
+    valued = [i for i, x in values.items() if not columns[i].ignored and np.fmin.reduce(x) < np.fmax.reduce(x)]
+    ticked = {i for i, column in enumerate(columns) if not column.ignored} - set(valued)
+    encoder = TableEncoder(columns, valued, _informative_gaps(values, ticked, as_groups(target)))
     return encoder, encoder.stack(values, frame.rows)
 
 
-def _informative_gaps(values: dict[int, NDArray[np.float64]], valued: set[int], labels: NDArray[np.int64]) -> list[int]:
-    """Imputing the mean hides a gap. Flagging every gap would drown the other features."""
+def _informative_gaps(values: dict[int, NDArray[np.float64]], ticked: set[int], labels: NDArray[np.int64]) -> list[int]:
+    """Imputing the mean hides a gap, as does ignoring the column. Flagging every gap would drown the other features.
+
+    The ``ticked`` columns hold one value or none, so their gaps are all that they have.
+    """
     patterns: dict[bytes, int] = {}
-    only_gaps = []
     for position, column in values.items():
         gaps = np.isnan(column)
-        if position not in valued:
-            only_gaps.append(position)
-        elif gaps.any() and association(gaps.astype(np.int64), labels) > INFORMATIVE_GAPS:
+        if position not in ticked and gaps.any() and association(gaps.astype(np.int64), labels) > INFORMATIVE_GAPS:
             patterns.setdefault(np.packbits(gaps).tobytes(), position)
-    return sorted([*only_gaps, *patterns.values()])
+    return sorted([*ticked, *patterns.values()])

@@ -28,10 +28,12 @@ class Frame:
     """Column names. A table without any has 0, 1, 2..."""
     rows: int
     take: Callable[[Rows], pd.DataFrame]
+    whole: Frame | None = None
+    """The table that this one is a subset of, with the rows in the user's order."""
 
     def subset(self, rows: NDArray[np.int64]) -> Frame:
         """The table with only these rows, in this order."""
-        return Frame(self.names, len(rows), lambda part: self.take(rows[part]))
+        return Frame(self.names, len(rows), lambda part: self.take(rows[part]), self.whole or self)
 
 
 def as_frame(table: Any) -> Frame:
@@ -57,13 +59,13 @@ def as_frame(table: Any) -> Frame:
     return _array_frame(table)
 
 
-def match_columns(context: Sequence[Name], needed: Sequence[int], queries: Frame) -> dict[int, int]:
+def match_columns(context: Sequence[Name], needed: Sequence[int], queries: Frame, owner: str) -> dict[int, int]:
     """Find, for the position of each needed context column, its position among the queries."""
     names = _spelled_like(context, queries.names)
     if _by_position(context, names):
         if len(queries.names) != len(context):
             raise InputError(
-                f"X has {len(queries.names)} features, but SOMTabClassifier is expecting "
+                f"X has {len(queries.names)} features, but {owner} is expecting "
                 f"{len(context)} features as input. Pass the columns that fit was given."
             )
         if not _is_unnamed(context):

@@ -1,4 +1,4 @@
-"""Labels in, class indices out, with the classes kept exactly as they were given."""
+"""Targets in: class indices out, with the classes kept exactly as they were given, or numbers for regression."""
 
 from __future__ import annotations
 
@@ -14,6 +14,11 @@ from sklearn.exceptions import DataConversionWarning
 
 from somtab.errors import InputError
 from somtab.tables.frames import as_frame
+from somtab.tables.parse.conventions import Conventions
+from somtab.tables.parse.kinds import judge
+from somtab.tables.parse.numbers import read_numbers
+from somtab.tables.parse.options import ReadOptions
+from somtab.tables.parse.series import column_of
 from somtab.tables.parse.text import quoted
 
 MANY_CLASSES = 100
@@ -22,6 +27,37 @@ MANY_CLASSES = 100
 
 def encode_labels(y: Any, rows: int) -> tuple[NDArray[Any], NDArray[np.int64]]:
     """Return the sorted classes and each row's index into them."""
+    labels, target = _one_a_row(y, rows)
+    if labels.dtype == object:
+        labels = _narrow(labels)
+    classes, indices = _distinct(labels, target)
+    _refuse_continuous(classes, rows, target)
+    return classes, indices.astype(np.int64)
+
+
+def encode_targets(y: Any, rows: int) -> NDArray[np.float64]:
+    """Return a regression's target as numbers. Text is read as in a column of features."""
+    labels, target = _one_a_row(y, rows)
+    if labels.dtype.kind == "c":
+        raise InputError(f"Complex data not supported: {target} must hold real numbers.")
+    column = column_of(pd.Series(labels, dtype=object if labels.dtype.kind in "OSUT" else None), "y")
+    feature = judge([column], ReadOptions())
+    values = np.full(rows, np.nan)
+    if feature.kind == "number":
+        (values,) = Conventions([feature], ReadOptions()).values(feature)
+    if (wrong := ~np.isfinite(values)).any():
+        words = wrong & ~np.isfinite(read_numbers(column.text).values(0))
+        row = int(np.argmax(words if words.any() else wrong))
+        raise InputError(
+            f"{target} must hold finite numbers in one unit, but has {column.text[row].as_py()[:60]!r} at position "
+            f"{row}. Correct or drop such rows, or use SOMTabClassifier if these are classes."
+        )
+    for warning in column.source.warnings:
+        warnings.warn(warning, stacklevel=2)
+    return values
+
+
+def _one_a_row(y: Any, rows: int) -> tuple[NDArray[Any], str]:
     if y is None:
         raise InputError("fit requires y to be passed, but the target y is None.")
     labels, target = _as_vector(y)
@@ -30,11 +66,7 @@ def encode_labels(y: Any, rows: int) -> tuple[NDArray[Any], NDArray[np.int64]]:
     if rows == 0:
         raise InputError("the context has no rows. Give at least one labelled row.")
     _refuse_missing(labels, target)
-    if labels.dtype == object:
-        labels = _narrow(labels)
-    classes, indices = _distinct(labels, target)
-    _refuse_continuous(classes, rows, target)
-    return classes, indices.astype(np.int64)
+    return labels, target
 
 
 def _as_vector(y: Any) -> tuple[NDArray[Any], str]:
@@ -109,7 +141,7 @@ def _refuse_continuous(classes: NDArray[Any], rows: int, target: str) -> None:
     if fractions:
         raise InputError(
             f"{target} is continuous ({quoted(fractions, 3)}), and this is a classifier. "
-            "Bin it, or convert it to text if these values are classes."
+            "Use SOMTabRegressor, bin it, or convert it to text if these values are classes."
         )
     if 2 * len(classes) <= rows or rows <= 20:
         return

@@ -134,6 +134,11 @@ def _values(
     if feature.kind == "category":
         words = read_categories(feature.parts, options.na, exact)
         declared = exact or feature.parts[0].declared == "category"
+        if (order := feature.parts[0].order) is not None:
+            levels = [level for level in order if level]
+            return [
+                some.astype(pd.CategoricalDtype([*dict.fromkeys([*levels, *some.dropna()])], True)) for some in words
+            ]
         return [some.astype("category") for some in words] if declared else words
     numbers = conventions.values(feature)
     if feature.kind == "date":

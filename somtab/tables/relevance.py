@@ -2,14 +2,25 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
 _BINS = 6
 
 
-def relevance(feature: NDArray[np.float64], labels: NDArray[np.int64], coded: bool) -> float:
+def as_groups(target: NDArray[Any]) -> NDArray[np.int64]:
+    """Class indices as they are, and a target of floats cut into equally full ranges."""
+    if target.dtype.kind != "f":
+        return target
+    _, index, counts = np.unique(target, return_inverse=True, return_counts=True)
+    return np.asarray(((np.cumsum(counts) - counts / 2) * _BINS / len(target)).astype(np.int64)[index])
+
+
+def relevance(feature: NDArray[np.float64], target: NDArray[Any], coded: bool) -> float:
     """The stronger of two tests: classes shift the feature's rank, or favour parts of its range."""
+    labels = as_groups(target)
     _, index, counts = np.unique(feature, return_inverse=True, return_counts=True)
     if coded:
         return association(index, labels)

@@ -22,38 +22,59 @@ OUTLIER_DEVIATIONS = 30.0
 
 
 def fit_scaling(context: Values, scaling: str) -> Transform:
-    """Fit ``standard``, ``quantile`` or ``power`` scaling. A missing value becomes 0, the mean."""
-    known = context[~np.isnan(context)]
-    if not np.isfinite(known).any():
-        return lambda values: soft_clip(np.nan_to_num(values, posinf=np.inf, neginf=-np.inf))
-    centre = _fit_centring(known)
-    reshape = _RESHAPINGS[scaling](centre(known))
-    shaped = reshape(centre(known))
-    inliers = np.sort(shaped[np.abs(shaped) <= OUTLIER_DEVIATIONS])  # sorted: sums ignore row order
-    mean, deviation = inliers.mean(), inliers.std() or 1.0
+    """Fit ``standard``, ``quantile`` or ``power`` scaling to one column, or to each of [rows, features].
+
+    A missing value becomes 0, the mean.
+    """
+    ordered = np.sort(_by_feature(context))  # so that sums ignore the order of rows
+    usable = np.isfinite(ordered).any(axis=1, keepdims=True)
+    ordered = np.where(usable, ordered, 0.0)
+    centre = _fit_centring(ordered)
+    centred = centre(ordered)
+    reshape = _RESHAPINGS[scaling](centred)
+    shaped = reshape(centred)
+    inliers = np.abs(shaped) <= OUTLIER_DEVIATIONS
+    count = inliers.sum(axis=1, keepdims=True)
+    mean = np.where(inliers, shaped, 0.0).sum(axis=1, keepdims=True) / count
+    deviation = np.sqrt((np.where(inliers, shaped - mean, 0.0) ** 2).sum(axis=1, keepdims=True) / count)
+    deviation[deviation == 0] = 1.0
 
     def transform(values: Values) -> Values:
+        features = _by_feature(values)
         with np.errstate(over="ignore"):
-            scores = (reshape(centre(values)) - mean) / deviation
-        return np.where(np.isnan(values), 0.0, soft_clip(scores))
+            scores = np.where(usable, (reshape(centre(features)) - mean) / deviation, features)
+        scores[np.isnan(features)] = 0.0
+        return np.ascontiguousarray(soft_clip(scores).T).reshape(values.shape)
 
     return transform
 
 
 def soft_clip(scores: Values) -> Values:
     """Bend large z-scores towards 4, so slowly that 1e299 and 1e300 still differ in float32."""
-    excess = np.log1p(np.maximum(np.abs(scores) - CLIP_FROM, 0.0))
-    return np.where(excess > 0, np.sign(scores) * (CLIP_FROM + 1 - 1 / (1 + excess)), scores)
+    bent, large = np.array(scores), np.abs(scores) > CLIP_FROM
+    excess = np.log1p(np.abs(bent[large]) - CLIP_FROM)
+    bent[large] = np.sign(bent[large]) * (CLIP_FROM + 1 - 1 / (1 + excess))
+    return bent
 
 
-def _fit_centring(known: Values) -> Transform:
+def _by_feature(values: Values) -> Values:
+    """The helpers below work on [features, rows]."""
+    return np.ascontiguousarray(np.atleast_2d(values.T), dtype=np.float64)
+
+
+def _fit_centring(ordered: Values) -> Transform:
     """Measure from the median in median deviations, which survives any offset and magnitude.
 
     They are taken over rows or over distinct values, whichever is tighter: rows outvote a few wild
     values, and distinct values outvote a common sentinel such as -999999.
     """
-    halves = np.sort(known[np.isfinite(known)] / 2)  # halved, so that no difference overflows
-    spread, median = min(_spread_and_median(halves), _spread_and_median(np.unique(halves)))
+    halves = np.where(np.isfinite(ordered), ordered / 2, np.nan)  # halved, so that no difference overflows
+    spread, median = _spread_and_median(halves)
+    if (repeated := halves[:, 1:] == halves[:, :-1]).any():
+        halves[:, 1:][repeated] = np.nan
+        other_spread, other_median = _spread_and_median(halves)
+        tighter = (other_spread < spread) | ((other_spread == spread) & (other_median < median))
+        spread, median = np.where(tighter, other_spread, spread), np.where(tighter, other_median, median)
 
     def centre(values: Values) -> Values:
         with np.errstate(over="ignore"):
@@ -62,20 +83,29 @@ def _fit_centring(known: Values) -> Transform:
     return centre
 
 
-def _spread_and_median(ordered: Values) -> tuple[float, float]:
-    median = ordered[(len(ordered) - 1) // 2]
-    distances = np.sort(np.abs(ordered[ordered != median] - median))
-    return distances[(len(distances) - 1) // 2] if len(distances) else 1.0, median
+def _spread_and_median(values: Values) -> tuple[Values, Values]:
+    median = _lower_median(values)
+    spread = _lower_median(np.where(values == median, np.nan, np.abs(values - median)))
+    return np.where(np.isnan(spread), 1.0, spread), median
+
+
+def _lower_median(values: Values) -> Values:
+    middle = (values.shape[1] - np.isnan(values).sum(axis=1) - 1) // 2
+    return np.asarray(np.sort(values)[np.arange(len(values)), middle, None])
 
 
 def _fit_quantiles(context: Values) -> Transform:
     """Map mid-ranks to a normal distribution, and carry on rising beyond the context's range."""
-    knots, counts = np.unique(np.arcsinh(context[np.isfinite(context)]), return_counts=True)
-    scores = ndtri((np.cumsum(counts) - counts / 2) / counts.sum())
+    curves = []
+    for feature in np.arcsinh(context):
+        knots, counts = np.unique(feature[np.isfinite(feature)], return_counts=True)
+        curves.append((knots, ndtri((np.cumsum(counts) - counts / 2) / counts.sum())))
 
     def reshape(values: Values) -> Values:
         bent = np.arcsinh(values)
-        return np.asarray(np.interp(bent, knots, scores) + (bent - bent.clip(knots[0], knots[-1])))
+        for feature, (knots, scores) in zip(bent, curves, strict=True):
+            feature[:] = np.interp(feature, knots, scores) + (feature - feature.clip(knots[0], knots[-1]))
+        return bent
 
     return reshape
 

@@ -63,11 +63,9 @@ CATEGORIES = {
     "string": column(["b", "a", pd.NA, "c"], "string"),
     "padded": column([" b", "a ", "", "c"]),
     "category": column(["b", "a", None, "c"], pd.CategoricalDtype(["z", "c", "b", "a"])),
-    "ordered": column(["b", "a", None, "c"], pd.CategoricalDtype(["c", "a", "b"], ordered=True)),
     "polars": pl.DataFrame({"x": ["b", "a", None, "c"]}, schema={"x": pl.Categorical}),
     "arrow views": pa.table(pl.DataFrame({"x": ["b", "a", None, "c"]}, schema={"x": pl.Categorical})),
     "binary views": pa.table(pl.DataFrame({"x": [b"b", b"a", None, b"c"]})),
-    "polars enum": pl.DataFrame({"x": ["b", "a", None, "c"]}, schema={"x": pl.Enum(["c", "b", "a"])}),
     "arrow": pa.table({"x": pa.array(["b", "a", None, "c"]).dictionary_encode()}),
 }
 ISO = ["1970-01-02", "1970-02-01", None, "1969-12-31"]
@@ -342,3 +340,101 @@ def test_names_that_only_the_queries_have_are_reported(names):
     encoder, features = fit(np.array([[1, 3], [2, 4]]))
     with pytest.warns(UserWarning, match="the context had no column names"):
         assert_array_equal(encode(encoder, pd.DataFrame(features, columns=names)), features)
+
+
+GRADES = ["low", "mid", "high", "top"]
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        column(["mid", "low", None, "top"], pd.CategoricalDtype(GRADES, ordered=True)),
+        pl.DataFrame({"x": ["mid", "low", None, "top"]}, schema={"x": pl.Enum(GRADES)}),
+        pa.table({"x": pa.DictionaryArray.from_arrays([1, 0, None, 3], GRADES, ordered=True)}),
+    ],
+)
+def test_an_ordered_category_gives_ranks_also_to_levels_that_the_context_lacks(table):
+    encoder, features = fit(table)
+    assert_array_equal(features[:, 0], [1, 0, NAN, 3])
+    assert (encoder.kinds, encoder.categorical.tolist()) == ({"x": "categorical"}, [False])
+    for dtype in (object, "category"):
+        assert_array_equal(encode(encoder, column(["high", "other", "low"], dtype))[:, 0], [2, NAN, 0])
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        column([70, 8, None, 70], "category"),
+        column(["70", "8", None, "70"], "category"),
+        pl.DataFrame({"x": ["70", "8", None, "70"]}, schema={"x": pl.Categorical}),
+        pa.table({"x": pa.array([70, 8, None, 70]).dictionary_encode()}),
+    ],
+)
+def test_declared_categories_of_digits_are_categories_however_the_queries_hold_them(table):
+    encoder, features = fit(table)
+    assert_array_equal(features[:, 0], [1, 0, 2, 1])
+    assert (encoder.levels.tolist(), encoder.unordered.tolist()) == ([3], [True])
+    for queries in ([8, 70, None, 9], ["8", "70.0", "NA", "9"], pd.Categorical([8, 70, None, 9])):
+        assert_array_equal(encode(encoder, column(queries))[:, 0], [0, 1, 2, 1.5])
+
+
+def test_many_levels_are_kept_while_they_repeat():
+    shops = np.random.default_rng(0).integers(600, size=1000)
+    encoder, _ = fit(column([f"shop {shop}" for shop in shops]))
+    assert encoder.levels.tolist() == [len(set(shops))]
+
+
+@pytest.mark.parametrize("target", [np.arange(200) % 2, np.arange(200) % 2 + np.linspace(0, 0.5, 200)])
+def test_the_gaps_of_an_ignored_column_are_a_feature_where_they_say_something(target):
+    n = np.arange(200)
+    table = pd.DataFrame({"note": [f"note {i}" for i in n], "order_id": n * n, "other": [f"c{i}" for i in n]})
+    table = table.where(np.column_stack([n % 2 == 0, (n % 2 == 1) | (n < 9), n % 4 < 2]))
+    encoder, features = fit_encoder(as_frame(table), target)
+    assert all(kind.startswith("ignored") for kind in encoder.kinds.values())
+    assert encoder.sources.tolist() == [0, 1]
+    assert_array_equal(features, table.isna().iloc[:, :2])
+    assert_array_equal(encode(encoder, pd.DataFrame({"note": ["new", ""], "order_id": [NAN, 5]})), [[0, 1], [1, 0]])
+
+
+ROW, RANDOM = np.arange(400), np.random.default_rng(0)
+COUNTERS = {
+    "from one": ROW + 1,
+    "from anywhere, as floats": ROW + 50_001.0,
+    "as text": ROW.astype(str),
+    "in tens": ROW * 10,
+    "downwards": 400 - ROW,
+    "after deleting rows": np.sort(RANDOM.choice(700, 400, replace=False)),
+    "with gaps": np.where(ROW % 9, ROW, NAN),
+    "of two joined files": ROW % 250 + 1,
+}
+MEASUREMENTS = {
+    "distinct incomes, sorted": np.sort(RANDOM.choice(100_000, 400, replace=False)),
+    "ages, sorted": np.sort(RANDOM.integers(18, 80, 400)),
+    "close together, sorted": np.sort(RANDOM.integers(0, 500, 400)),
+    "ranks": RANDOM.permutation(400),
+    "years": ROW + 1620,
+    "minutes": ROW % 60,
+    "days of a year": ROW % 365 + 1,
+    "hourly timestamps": 1_700_000_000 + 3600 * ROW,
+    "a grid": ROW / 4,
+}
+
+
+@pytest.mark.parametrize("rows", [ROW, RANDOM.permutation(400)[:50]], ids=["whole", "subsampled"])
+def test_a_counter_is_known_by_its_values_and_measurements_are_kept(rows):
+    frame = as_frame(pd.DataFrame({f"x{i}": x for i, x in enumerate((COUNTERS | MEASUREMENTS).values())}))
+    kinds = fit_encoder(frame.subset(rows), rows % 2)[0].kinds.values()
+    expected = dict.fromkeys(COUNTERS, "ignored: row counter") | dict.fromkeys(MEASUREMENTS, "numeric")
+    assert dict(zip(expected, kinds, strict=True)) == expected
+
+
+def test_a_counter_is_known_among_repeated_rows_and_kept_if_it_is_time_or_all_there_is():
+    table = pd.DataFrame({"n": ROW, "week": ROW, "x": RANDOM.normal(size=400)})
+    assert fit(table.iloc[ROW.repeat(3)])[0].kinds == {"n": "ignored: row counter", "week": "numeric", "x": "numeric"}
+    assert fit(ROW[:, None])[0].kinds == {0: "numeric"}
+
+
+def test_a_query_in_another_unit_is_missing_and_reported():
+    encoder, _ = fit(column(["5 kg", "7.5 kg"]))
+    with pytest.warns(UserWarning, match="but '300 g' among the queries"):
+        assert_array_equal(encode(encoder, column(["6kg", "300 g", "8"]))[:, 0], [6, NAN, 8])

@@ -74,3 +74,26 @@ def test_relevance_finds_shifts_and_bands_but_not_noise():
     assert relevance(VALUES, (VALUES > 0).astype(int), coded=False) > 8
     assert relevance(VALUES, (abs(VALUES) > 0.5).astype(int), coded=False) > 8
     assert relevance(VALUES, np.arange(200) % 2, coded=False) < 3
+
+
+def plain_standard(column):
+    """Standard scaling of one column, written for clarity."""
+    finite, options = np.sort(column[np.isfinite(column)]), []
+    for values in (finite, np.unique(finite)):
+        median = values[(len(values) - 1) // 2]
+        distances = np.sort(np.abs(values[values != median] - median))
+        options.append((distances[(len(distances) - 1) // 2] if len(distances) else 1, median))
+    spread, median = min(options)
+    inliers = finite[np.abs(finite - median) <= 30 * spread]
+    z = np.nan_to_num((column - inliers.mean()) / (inliers.std() or spread), posinf=np.inf, neginf=-np.inf)
+    return np.where(np.abs(z) > 3, np.sign(z) * (4 - 1 / (1 + np.log1p(np.abs(np.abs(z) - 3)))), z)
+
+
+@pytest.mark.parametrize("scaling", SCALINGS)
+def test_a_table_is_scaled_as_each_of_its_columns_alone(scaling):
+    rng = np.random.default_rng(0)
+    table = (rng.standard_cauchy((90, 30)) * rng.uniform(0.1, 5, 30)).round()
+    table[rng.random(table.shape) < 0.1], table[3, :5], table[:, -1] = np.nan, -np.inf, np.nan
+    assert_array_equal(scaled(table, scaling), np.column_stack([scaled(column, scaling) for column in table.T]))
+    assert_allclose(scaled(table)[:, :-1].T, [plain_standard(column) for column in table.T[:-1]], atol=1e-12)
+    assert scaled(table[:, :0], scaling).shape == (90, 0)

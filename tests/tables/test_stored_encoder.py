@@ -20,7 +20,7 @@ def stored(version):
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("version", [1])
+@pytest.mark.parametrize("version", [1, 2])
 @pytest.mark.parametrize("rows", [1, 6])
 def test_each_format_keeps_its_features_also_when_stored_again(version, rows):
     fixture = stored(version)

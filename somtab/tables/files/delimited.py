@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 from somtab.errors import InputError
 from somtab.tables.files.grid import Grid
 from somtab.tables.parse.column import Provenance
-from somtab.tables.parse.text import TEXT, text_array
+from somtab.tables.parse.text import TEXT, text_array, to_mask
 
 # In order of preference: a comma or a blank is far likelier than a tab to be part of a value.
 _DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
@@ -45,9 +45,20 @@ def split_text(text: str, source: Provenance, stated: str | None, single: str | 
     source.form.append(_DELIMITERS.get(delimiter, f"delimiter {delimiter!r}"))
     if delimiter == " ":
         lines = [line.replace("\t", " ").strip() for line in lines]
-    if delimiter == " " or '"' in text:
-        return _split_quoted(lines, delimiter, source)
-    return _split_plain(lines, delimiter, source)
+    grid = (_split_quoted if delimiter == " " or '"' in text else _split_plain)(lines, delimiter, source)
+    grid.quotes_first = lines[-1].startswith('"')
+    return _without_padding(grid) if delimiter == "\t" else grid
+
+
+def _without_padding(grid: Grid) -> Grid:
+    """Tabs that only line columns up show in complete rows of different lengths. Other empty cells are gaps."""
+    full = grid.filled == grid.filled.max()
+    if len(np.unique(grid.used[full])) < 2 or 2 * full.sum() < (grid.filled > 1).sum():
+        return grid
+    grid.source.warn(grid.lines[full & (grid.used > grid.filled)], "read several tabs in a row as one.")
+    keep = ~np.repeat(full, grid.lengths) | to_mask(pc.not_equal(grid.cells, ""))
+    offsets = np.concatenate([[0], np.cumsum(np.where(full, grid.filled, grid.lengths))])
+    return Grid(grid.source, pa.LargeListArray.from_arrays(offsets, grid.cells.filter(keep)), grid.lines)
 
 
 def _reader(lines: list[str], delimiter: str, strict: bool = False) -> Iterator[list[str]]:
@@ -62,7 +73,11 @@ def _find_delimiter(lines: list[str]) -> str:
     head = list(islice(content, 5 * _SAMPLE_LINES))
     sample = ([line for line in head if not line.startswith(("#", "```"))] or head)[:_SAMPLE_LINES]
     scores = {delimiter: _regularity(sample, delimiter) for delimiter in _DELIMITERS}
+    if any("\t\t" in line for line in sample):
+        scores["\t"] = max(scores["\t"], _regularity([re.sub("\t+", "\t", line.strip()) for line in sample], "\t"))
     best = max("\t;|,", key=lambda delimiter: scores[delimiter][0])
+    if best == "," and scores["\t"][0] and all("\t" in line and not re.search(r"\D,|,\D", line) for line in sample):
+        return "\t"  # decimal commas can be more regular than tabs
     blanks, (share, width) = scores[" "][0], scores[best]
     cells = [cell for line in sample[-20:] for cell in line.split()]
     numbers = sum(bool(_DECIMAL_COMMA.fullmatch(cell)) for cell in cells)
@@ -87,7 +102,8 @@ def _regularity(sample: list[str], delimiter: str) -> tuple[float, int]:
     if not counts or (len(widths) > 10 and counts.total() < len(widths) / 4):
         return 0.0, 1
     width = max(counts, key=lambda width: (counts[width], width))
-    return counts[width] / len(widths), width
+    short_header = delimiter == " " and widths[0] == width - 1 > 1  # as R writes it
+    return (counts[width] + short_header) / len(widths), width
 
 
 def _spaced(sample: list[str]) -> bool:

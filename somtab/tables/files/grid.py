@@ -43,6 +43,8 @@ class Grid:
         ends = np.searchsorted(running, running[self.starts + self.lengths])
         self.used = np.where(self.filled > 0, ends - self.starts, 0)
         """Each row's length without the empty cells at its end."""
+        self.quotes_first = False
+        """Whether a row's first cell stands in quotes."""
         self.marked_empty: list[int] = []
         """Rows written as "", which is how a single column's missing value differs from a blank line."""
 

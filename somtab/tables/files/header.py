@@ -77,6 +77,8 @@ def find_start(
     start = _after_titles(grid, rows, width)
     if start and stated is not False and (stated or _is_header(grid, rows[start:], width, True)):
         return start, True
+    if start and stated is not False and grid.lengths[rows[start - 1]] == grid.filled[rows[start - 1]] == width - 1 > 1:
+        return start - 1, True  # R has no name for its row names
     # Above rows of data, a sparse row may be data too. Only a lone cell is surely a title.
     start = 0
     while width > 1 and _is_title(grid, rows[start:], width):

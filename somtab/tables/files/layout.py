@@ -11,10 +11,13 @@ from somtab.errors import InputError
 from somtab.tables.files.grid import Grid, RawTable
 from somtab.tables.files.header import Sample, find_start, usual_length
 from somtab.tables.files.ragged import check_rows
+from somtab.tables.identifiers import names_an_identifier
 from somtab.tables.parse.column import RawColumn
 from somtab.tables.parse.numbers import read_numbers
 from somtab.tables.parse.text import fold, matches, quoted, text_array, to_mask
 
+ROW_NAMES = "row names without a header"
+_FEWEST_ROW_NAMES = 5
 _RULE = re.compile(r":?-{3}[-+:]*")
 _ROW_COUNT = re.compile(r"\(\d+ rows?\)")
 _SUMMARY = re.compile(r"(grand |sub)?(totals?|totale?|sum|summe|gesamt|somme|suma|итого|合計|合计|mean|average):?")
@@ -35,7 +38,7 @@ def lay_out(grid: Grid, header: bool | None, expected: Sequence[str] = (), like:
     top, rows = rows[start], rows[start + named :]
     names = grid.row(top) if named else [""] * usual_length(grid, rows)
     if named:
-        names = _complete_names(grid, rows, names)
+        names = _complete_names(grid, rows, names, like)
         rows = _without_units(grid, _without_repeated_headers(grid, rows, top), len(names))
     else:
         source.form.append("no header")
@@ -73,14 +76,26 @@ def _without_comments(grid: Grid, rows: np.ndarray) -> np.ndarray:
     return rows[~comment]
 
 
-def _complete_names(grid: Grid, rows: np.ndarray, names: list[str]) -> list[str]:
+def _complete_names(grid: Grid, rows: np.ndarray, names: list[str], like: RawTable | None) -> list[str]:
     """Add the name that R leaves out above its row names; drop the # that NumPy puts first."""
     names = [names[0].removeprefix("# "), *names[1:]]
-    if len(rows) and grid.source.delimiter in (" ", "\t"):
-        one_more = (grid.used[rows] == len(names) + 1).mean() > 0.5
-        if one_more and len(grid.column(0, rows).unique()) == len(rows):
-            return ["", *names]
-    return names
+    if not len(rows) or grid.source.delimiter is None:
+        return names
+    expected = like is not None and ROW_NAMES in like.source.form
+    longer = (grid.lengths[rows] == len(names) + 1).mean() > 0.5 and (expected or grid.used[rows].max() > len(names))
+    first = grid.column(0, rows)
+    if not longer or len(first.unique()) < len(rows):
+        return names
+    if not (expected or grid.quotes_first or grid.source.delimiter in " \t"):
+        # A delimiter inside a value of every row, such as a decimal comma, makes the rows one longer too.
+        numbers = read_numbers(first).first
+        split = matches(grid.column(1, rows), r"\d+").all() and matches(first, r"-?\d+").all()
+        few = like is None and len(rows) < _FEWEST_ROW_NAMES
+        if few or names_an_identifier(names[0]) or (split and (np.diff(numbers) != 1).any()):
+            return names
+        grid.source.warn(grid.lines[rows[0]], "one cell more than the header; read each row's first cell as its name.")
+    grid.source.form.append(ROW_NAMES)
+    return ["", *names]
 
 
 def _without_repeated_headers(grid: Grid, rows: np.ndarray, top: int) -> np.ndarray:

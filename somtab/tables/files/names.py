@@ -8,6 +8,7 @@ from collections.abc import Callable, Collection, Sequence
 from somtab.errors import InputError
 from somtab.tables.files.grid import RawTable
 from somtab.tables.files.header import are_counted, classify
+from somtab.tables.files.layout import ROW_NAMES
 from somtab.tables.parse.categories import loose_key
 from somtab.tables.parse.column import RawColumn
 from somtab.tables.parse.text import fold, matches, name_key, quoted
@@ -31,7 +32,7 @@ def name_columns(table: RawTable) -> set[str]:
         if column.name != name:
             column.repeats = name
             source.warnings.append(f"{source.name}: two columns are named {name!r}; the later is now {column.name!r}.")
-        if unnamed and column.is_empty():
+        if (unnamed and column.is_empty()) or (position == 1 and ROW_NAMES in source.form):
             spare.add(column.name)
         elif unnamed and table.named and position == 1 and _is_index(column):
             spare.add(column.name)

@@ -30,19 +30,27 @@ def read_parquet(data: bytes, source: Provenance) -> RawTable:
     ]
     # Arrow restores categories of text only; those of numbers are known from pandas' own notes.
     notes = (table.schema.pandas_metadata or {}).get("columns", [])
-    categorical = {note.get("name") for note in notes if note.get("pandas_type") == "categorical"}
-    columns = [_as_categories(column) if column.name in categorical else column for column in columns]
+    ordered = {
+        n.get("name"): (n.get("metadata") or {}).get("ordered") for n in notes if n.get("pandas_type") == "categorical"
+    }
+    for position, column in enumerate(columns):
+        if column.name in ordered and column.declared != "category":
+            levels = column.cells.unique().drop_null().sort().cast(TEXT) if ordered[column.name] else None
+            columns[position] = _as_categories(column, levels)
     return RawTable(source, columns, lines)
 
 
-def _as_categories(column: RawColumn) -> RawColumn:
-    return RawColumn(column.name, column.source, column.lines, column.text, declared="category")
+def _as_categories(column: RawColumn, levels: pa.Array | None) -> RawColumn:
+    order = None if levels is None else levels.to_pylist()
+    return RawColumn(column.name, column.source, column.lines, column.text, declared="category", order=order)
 
 
 def _column(name: str, source: Provenance, lines: np.ndarray, chunks: pa.ChunkedArray) -> RawColumn:
     kind, types = chunks.type, pa.types
     if types.is_dictionary(kind):
-        return _as_categories(_column(name, source, lines, chunks.cast(kind.value_type)))
+        levels = pa.chunked_array([chunk.dictionary for chunk in chunks.chunks], kind.value_type)
+        order = _column(name, source, lines, levels).text.unique() if kind.ordered else None
+        return _as_categories(_column(name, source, lines, chunks.cast(kind.value_type)), order)
     cells = chunks.combine_chunks()
     if types.is_duration(kind):
         cells = pc.divide(_floats(cells.cast(pa.int64())), _PER_SECOND[kind.unit])

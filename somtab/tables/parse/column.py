@@ -62,6 +62,8 @@ class RawColumn:
     declared: Kind | None = None
     repeats: str | None = None
     """The name in the file, if an earlier column has it too."""
+    order: list[str] | None = None
+    """The declared categories from lowest to highest, if they have an order."""
 
     @cached_property
     def text(self) -> pa.Array:

@@ -24,6 +24,10 @@ _MONTHS = (
     *("august", "september", "october", "november", "december"),
 )
 _MONTH_NUMBERS = {spelling: number for number, name in enumerate(_MONTHS, 1) for spelling in (name, name[:3], name[:4])}
+_LIKE_A_DATE = (
+    r"(?is).*(?:\d{4}[-/年]|[-/年] ?\d{4}|\d[a-z]*[-/. 年]+\d+[a-z]*[-/., 月]+\d"
+    rf"|{'|'.join(name[:3] for name in _MONTHS)}).*"
+)
 _CLOCK = (
     r"(?P<hour>\d\d?):(?P<minute>[0-5]\d)(?::(?P<second>[0-5]\d(?:\.\d+)?))? ?(?P<half>[ap]m|)"
     r" ?(?:z|utc|gmt)?(?:(?P<zone>[+-]\d\d):?(?P<zone_minute>\d\d)?)?"
@@ -73,7 +77,7 @@ _POSIX = Calendar()
 
 def read_dates(cells: pa.Array, calendar: Calendar = _POSIX) -> Readings:
     """Read cells day first (first) and month first (second)."""
-    if not matches(cells, r"(?s).*\d.*").any():  # the full pattern is slow to compile
+    if not matches(cells, _LIKE_A_DATE).any():  # the full pattern is slow to compile
         return Readings(np.full(len(cells), np.nan), np.full(len(cells), np.nan))
     coded = cells.dictionary_encode()
     part = _parts(coded.dictionary, _DATE)
@@ -107,6 +111,8 @@ def read_dates(cells: pa.Array, calendar: Calendar = _POSIX) -> Readings:
 
 def read_times(cells: pa.Array) -> Readings:
     """Read times of day as seconds since midnight."""
+    if not matches(cells, r".*:.*").any():
+        return Readings(np.full(len(cells), np.nan), np.full(len(cells), np.nan))
     part = _parts(cells, f"^{_CLOCK}$")
     seconds = np.where(np.isnan(_number(part["hour"])), np.nan, _seconds(part))
     return Readings(seconds, seconds)

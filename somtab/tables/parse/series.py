@@ -3,6 +3,7 @@
 import datetime as dt
 import numbers
 from contextlib import suppress
+from dataclasses import replace
 from decimal import Decimal
 from typing import Any
 
@@ -51,7 +52,8 @@ def column_of(series: pd.Series, name: object, source: Provenance | None = None)
     if isinstance(dtype, pd.CategoricalDtype) and dtype.categories.inferred_type not in _QUANTITIES:
         words = column_of(dtype.categories.to_series(), name).text
         codes = series.array.codes
-        return column(words.take(pa.array(codes, mask=codes < 0)).fill_null(""), declared="category")
+        coded = column(words.take(pa.array(codes, mask=codes < 0)).fill_null(""), declared="category")
+        return replace(coded, order=words.to_pylist()) if dtype.ordered else coded
     if pd.api.types.infer_dtype(series) == "string":
         with suppress(UnicodeError, pa.ArrowException):  # a lone surrogate, or a gap that Arrow does not know
             cells = pa.array(series, TEXT, from_pandas=True)

@@ -269,3 +269,41 @@ def test_bare_delimiters_among_queries_are_a_query(pair, test, expected, message
     train, queries = pair("a,b,y\n1,2,u\n,,\n3,4,v\n", test)
     assert (len(train.features), rows(queries.features)) == (2, expected)
     assert message in queries.source.warnings[-1]
+
+
+@pytest.mark.parametrize("mark", ",;\t |")
+@pytest.mark.parametrize("quote", ['"', ""])
+@pytest.mark.parametrize(("names", "target"), [("123456", "y"), ("uvwxyz", "-1")])
+def test_rs_header_is_one_name_short(pair, mark, quote, names, target):
+    def file(count):
+        lines = [f'"{name}",{row}.5,"{"ab"[row % 2]}"\n' for row, name in enumerate(names[:count])]
+        return "".join(['"x","y"\n', *lines]).replace(",", mark).replace('"', quote)
+
+    train, test = pair(file(6), file(1), target)
+    assert (values(train.features.x), values(train.labels)[:2]) == ([0.5, 1.5, 2.5, 3.5, 4.5, 5.5], ["a", "b"])
+    assert (rows(test.features), values(test.labels)) == ([[0.5]], ["a"])
+    assert rows(pair(file(6), "x\n7\n", target)[1].features) == [[7]]
+
+
+@pytest.mark.parametrize(("header", "row"), [("price,y", "{0}{0}7,5,a"), ("id,price,y", "{0},12,5,a")])
+def test_an_unquoted_decimal_comma_in_every_row_is_not_taken_for_row_names(pair, header, row):
+    text = "\n".join([header, *(row.format(n) for n in range(1, 9))])
+    with pytest.raises(InputError, match="Put quotes round a value"):
+        pair(text, text)
+
+
+@pytest.mark.parametrize("header", ["x\tcity\ty\n", "x\t\tcity\t\t\ty\n", ""])
+def test_tabs_that_line_columns_up(pair, header):
+    text = header + "1,5\t\tNew York\ta\n2,5\tOslo\t\t\tb\n\t3,5\tOslo\ta\n4,5\t\tb\n5,5\tOslo\ta\t\n"
+    train, test = pair(text, text, "-1")
+    expected = [[1.5, "New York"], [2.5, "Oslo"], [3.5, "Oslo"], [4.5, None], [5.5, "Oslo"]]
+    assert rows(train.features) == rows(test.features) == expected
+    assert values(train.labels) == list("ababa")
+    assert "read several tabs in a row as one" in train.source.warnings[0]
+
+
+def test_two_tabs_are_a_gap_where_the_columns_agree_and_refused_where_it_is_unclear(pair):
+    text = "x\tz\ty\n1\t\ta\n\t2\tb\n3\t4\ta\n"
+    assert rows(pair(text, text)[1].features) == [[1, None], [None, 2], [3, 4]]
+    with pytest.raises(InputError, match=r"line 5: .* has 4 cells"):
+        pair(text + "\t5\t\ta\n", text)
