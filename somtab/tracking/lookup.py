@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING
 
 from somtab.errors import InputError
 from somtab.tracking.packaging import MODEL_SUBFOLDER
-from somtab.tracking.registry import FORMAT_VERSION, Version, find_run, find_version, versions_of_run
-from somtab.tracking.store import open_existing, store_errors
+from somtab.tracking.registry import FORMAT_VERSION, Version, find_version, versions_of_run
+from somtab.tracking.store import find_run, open_existing, store_errors
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient

@@ -1,7 +1,7 @@
 """A run's metrics as files in its own folder, from which MLflow is brought up to date after any gap.
 
-The steps since the last checkpoint are written just before the next. So every step is either in the
-journal or will be trained again, whatever was killed and whenever.
+The steps since the last checkpoint are written just before the next. So every step is either in a
+file or will be trained again, whatever was killed and whenever.
 """
 
 import logging
@@ -18,7 +18,7 @@ FORMAT = "somtab metrics file"
 FORMAT_VERSION = 1
 
 
-class Row(NamedTuple):
+class MetricRow(NamedTuple):
     """The metrics of one step."""
 
     step: int
@@ -26,22 +26,22 @@ class Row(NamedTuple):
     values: dict[str, float]
 
 
-class Journal:
+class MetricFiles:
     """The `metrics/` folder of a run: `steps-<first>-<last>.json` and `scores-<step>.json`."""
 
     def __init__(self, run_folder: Folder) -> None:
         self._folder = run_folder / "metrics"
 
-    def add_steps(self, rows: Sequence[Row]) -> None:
+    def add_steps(self, rows: Sequence[MetricRow]) -> None:
         """Store consecutive steps."""
         if rows:
             self._write(f"steps-{rows[0].step:07d}-{rows[-1].step:07d}.json", rows)
 
-    def add_scores(self, row: Row) -> None:
+    def add_scores(self, row: MetricRow) -> None:
         """Store the scores on real tables of the model after one step."""
         self._write(f"scores-{row.step:07d}.json", [row])
 
-    def steps_after(self, step: int) -> Iterator[Row]:
+    def steps_after(self, step: int) -> Iterator[MetricRow]:
         """The stored steps beyond `step`, in order. One that was trained twice comes once."""
         for name in self._folder.names():
             match = re.fullmatch(r"steps-\d+-(\d+)\.json", name)
@@ -56,14 +56,14 @@ class Journal:
         matches = (re.fullmatch(r"scores-(\d+)\.json", name) for name in self._folder.names())
         return [int(match[1]) for match in matches if match]
 
-    def scores(self, step: int) -> list[Row]:
+    def scores(self, step: int) -> list[MetricRow]:
         """The row of scores of one of `scored_steps`, or none if its file is damaged."""
         return self._read(f"scores-{step:07d}.json")
 
-    def _write(self, name: str, rows: Sequence[Row]) -> None:
+    def _write(self, name: str, rows: Sequence[MetricRow]) -> None:
         self._folder.write(name, dump_manifest(FORMAT, FORMAT_VERSION, {"rows": [row._asdict() for row in rows]}))
 
-    def _read(self, name: str) -> list[Row]:
+    def _read(self, name: str) -> list[MetricRow]:
         try:
             record: dict[str, Any] = parse_manifest(
                 self._folder.read(name), FORMAT, FORMAT_VERSION, f"{self._folder}/{name}"
@@ -71,4 +71,7 @@ class Journal:
         except DamagedError as error:
             logger.warning("Leaving out some metrics: %s.", error)
             return []
-        return [Row(**row) for row in record["rows"]]
+        return [MetricRow(**row) for row in record["rows"]]
+
+
+Row, Journal = MetricRow, MetricFiles

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 import math
 import re
 import tempfile
@@ -14,8 +13,9 @@ from typing import TYPE_CHECKING, Any
 
 from somtab.errors import InputError
 from somtab.model.format import CONFIG_FILE, read_document
+from somtab.storage.manifest import sha256
 from somtab.tracking.packaging import save_pyfunc
-from somtab.tracking.store import open_client, store_errors
+from somtab.tracking.store import ABSENT, PRESENT, find_run, open_client, store_errors, tolerating
 from somtab.tracking.summary import summarise
 
 if TYPE_CHECKING:
@@ -52,7 +52,7 @@ def register_model(uri: str, run_id: str, folder: Path, name: str = DEFAULT_NAME
     """Log a model folder under its run and return its address. The same run and weights keep their version."""
     folder = Path(folder)
     document = read_document(folder)
-    digest = hashlib.sha256((folder / CONFIG_FILE).read_bytes()).hexdigest()
+    digest = sha256((folder / CONFIG_FILE).read_bytes())
     client = open_client(uri)
     with store_errors(uri):
         run = client.get_run(run_id)
@@ -71,7 +71,8 @@ def register_model(uri: str, run_id: str, folder: Path, name: str = DEFAULT_NAME
             "config_sha256": digest,
             "weights_sha256": document["weights_sha256"],
         }
-        _ensure_registered(client, name)
+        with tolerating(PRESENT):
+            client.create_registered_model(name)
         created = client.create_model_version(name, f"{run.info.artifact_uri}/{path}", run_id, tags=tags)
     return f"models:/{name}/{created.version}"
 
@@ -92,17 +93,11 @@ def versions_of_run(client: MlflowClient, run_id: str) -> list[Version]:
 
 def find_version(client: MlflowClient, name: str, selector: str) -> Version:
     """The version that a number, an alias or `latest` stands for now."""
-    from mlflow.exceptions import MlflowException
-
-    with store_errors(client.tracking_uri):
+    with store_errors(client.tracking_uri), tolerating(ABSENT):
         aliases = _registered(client, name).aliases
         number = str(aliases.get(selector, selector))
-        try:
-            if re.fullmatch(r"[0-9]{1,9}", number):
-                return _version(client.get_model_version(name, str(int(number))), aliases)
-        except MlflowException as error:
-            if error.error_code != "RESOURCE_DOES_NOT_EXIST":
-                raise
+        if re.fullmatch(r"[0-9]{1,9}", number):
+            return _version(client.get_model_version(name, str(int(number))), aliases)
     versions = list_versions(client, name)
     if selector == "latest" and versions:
         return versions[0]
@@ -138,45 +133,17 @@ def rank_versions(client: MlflowClient, versions: Sequence[Version], metric: str
     return sorted(pairs, key=lambda pair: math.inf if pair[1] is None or math.isnan(pair[1]) else sign * pair[1])
 
 
-def find_run(client: MlflowClient, run_id: str | None) -> Any:
-    """An MLflow run, or None where the store has none of that id."""
-    from mlflow.exceptions import MlflowException
-
-    with store_errors(client.tracking_uri):
-        try:
-            return client.get_run(run_id) if run_id else None
-        except MlflowException as error:
-            if error.error_code in ("RESOURCE_DOES_NOT_EXIST", "INVALID_PARAMETER_VALUE"):
-                return None
-            raise
-
-
 def _run_metrics(client: MlflowClient, version: Version) -> dict[str, float]:
     run = find_run(client, version.run_id)
     return dict(run.data.metrics) if run else {}
 
 
 def _registered(client: MlflowClient, name: str) -> Any:
-    from mlflow.exceptions import MlflowException
-
-    try:
+    with tolerating(ABSENT):
         return client.get_registered_model(name)
-    except MlflowException as error:
-        if error.error_code != "RESOURCE_DOES_NOT_EXIST":
-            raise
     others = ", ".join(model.name for model in client.search_registered_models(max_results=10))
     advice = f"It has: {others}." if others else "A finished `somtab pretrain` registers one."
     raise InputError(f"the registry has no model {name!r}. {advice}")
-
-
-def _ensure_registered(client: MlflowClient, name: str) -> None:
-    from mlflow.exceptions import MlflowException
-
-    try:
-        client.create_registered_model(name)
-    except MlflowException as error:
-        if error.error_code != "RESOURCE_ALREADY_EXISTS":
-            raise
 
 
 def _search(client: MlflowClient, field: str, value: str) -> Iterator[Any]:

@@ -10,7 +10,7 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from filelock import FileLock, Timeout
 
@@ -21,6 +21,8 @@ if TYPE_CHECKING:
     from mlflow import MlflowClient
 
 DEFAULT_STORAGE = "runs"
+ABSENT, PRESENT = "RESOURCE_DOES_NOT_EXIST", "RESOURCE_ALREADY_EXISTS"
+_ARTIFACTS = "mlartifacts"
 _SQLITE = "sqlite:///"
 _LOCK_SECONDS = 300
 # Left alone, MLflow calls home, and one call to a server that is down blocks for minutes.
@@ -31,7 +33,6 @@ _ENVIRONMENT = {
     "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "2",
     "MLFLOW_HTTP_REQUEST_BACKOFF_FACTOR": "1",
     "MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR": "false",
-    "MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT": "true",  # it would print the address with its password
 }
 
 
@@ -63,6 +64,7 @@ def quieten_mlflow() -> None:
     """Import MLflow with telemetry off and short time-outs. Variables that the user set are kept."""
     for name, value in _ENVIRONMENT.items():
         os.environ.setdefault(name, value)
+    os.environ["MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT"] = "true"  # it would print the address with its password
     import mlflow  # noqa: F401
 
     if "MLFLOW_LOGGING_LEVEL" not in os.environ:
@@ -113,6 +115,42 @@ def store_errors(uri: str) -> Iterator[None]:
         raise SomtabError(redact(message)) from error
 
 
+@contextmanager
+def tolerating(*codes: str) -> Iterator[None]:
+    """Leave the block quietly if MLflow answers with one of these error codes."""
+    from mlflow.exceptions import MlflowException
+
+    try:
+        yield
+    except MlflowException as error:
+        if error.error_code not in codes:
+            raise
+
+
+def find_run(client: MlflowClient, run_id: str | None) -> Any:
+    """An MLflow run, or None where the store has none of that id."""
+    with store_errors(client.tracking_uri), tolerating(ABSENT, "INVALID_PARAMETER_VALUE"):
+        return client.get_run(run_id) if run_id else None
+    return None
+
+
+def find_experiment(client: MlflowClient, name: str, storage: str) -> str:
+    """The id of an experiment, which is created if need be."""
+    # A server chooses where artifacts go. With a bare database, MLflow would choose the working folder.
+    location = None
+    if database := sqlite_path(client.tracking_uri):
+        location = (database.parent / _ARTIFACTS).as_uri()
+    elif client.tracking_uri.startswith(("postgres", "mysql", "mssql")):
+        location = f"{storage.rstrip('/')}/{_ARTIFACTS}"
+    if client.get_experiment_by_name(name) is None:
+        with tolerating(PRESENT):  # another job may be quicker
+            client.create_experiment(name, location)
+    experiment = client.get_experiment_by_name(name)
+    if experiment.lifecycle_stage != "active":
+        raise InputError(f"MLflow's experiment '{name}' was deleted. Restore it, or set tracking.experiment.")
+    return str(experiment.experiment_id)
+
+
 def _holds_data(path: Path) -> bool:
     """MLflow would retry a file that is no database for minutes, so that is refused here."""
     if not path.exists() or (path.is_file() and path.stat().st_size == 0):
@@ -137,7 +175,7 @@ def _create_database(path: Path) -> None:
                 return
             with tempfile.TemporaryDirectory(dir=path.parent, prefix=".mlflow-") as scratch:
                 staged = Path(scratch) / path.name
-                SqlAlchemyStore(f"{_SQLITE}{staged}", (path.parent / "mlartifacts").as_uri()).engine.dispose()
+                SqlAlchemyStore(f"{_SQLITE}{staged}", (path.parent / _ARTIFACTS).as_uri()).engine.dispose()
                 staged.replace(path)
     except Timeout as error:
         raise SomtabError(f"another process has been creating {path} for {_LOCK_SECONDS} s. End it.") from error

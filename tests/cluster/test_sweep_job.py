@@ -13,7 +13,7 @@ from somtab.config.sweep import load_sweep
 from somtab.experiments.results import read_results
 from somtab.experiments.search import propose
 from somtab.storage.folder import open_folder
-from somtab.tracking.metric_files import Journal
+from somtab.tracking.metric_files import MetricFiles
 from somtab.training.batches import local_steps
 from tests.cluster.conftest import SECONDS
 from tests.distributed.shared import wait_for
@@ -95,7 +95,7 @@ def test_a_swept_weight_changes_the_tasks_that_the_trial_trains_on(story):
         reporter = SimpleNamespace(step=expected.append, checkpoint=lambda _: None, should_stop=lambda: False)
         train(Learner(recipe, torch.device("cpu")), iter(steps), reporter)
         # The losses that the trial's train worker logged are those of exactly these tasks.
-        logged = [row.values["loss"] for row in Journal(story.folder / "runs" / name).steps_after(0)][:5]
+        logged = [row.values["loss"] for row in MetricFiles(story.folder / "runs" / name).steps_after(0)][:5]
         assert logged == pytest.approx([step.loss for step in expected], rel=1e-4)
         families.append([info["graph_family"] for step in steps for batch in step for info in batch.infos])
         losses.append(logged)

@@ -1,4 +1,4 @@
-"""The journal and the courier, against a real SQLite store."""
+"""The metric files and the sender, against a real SQLite store."""
 
 import math
 import uuid
@@ -9,9 +9,8 @@ import pytest
 from somtab.config.load import load_recipe
 from somtab.errors import SomtabError
 from somtab.storage.folder import open_folder
-from somtab.tracking.metric_files import Journal, Row
-from somtab.tracking.metric_sender import Courier
-from somtab.tracking.runs import MlflowRun
+from somtab.tracking.metric_files import MetricFiles, MetricRow
+from somtab.tracking.runs import MetricSender, MlflowRun
 from somtab.tracking.store import open_client
 
 pytestmark = pytest.mark.slow
@@ -23,8 +22,8 @@ def uri(tmp_path_factory):
 
 
 @pytest.fixture
-def journal(tmp_path):
-    return Journal(open_folder(tmp_path))
+def files(tmp_path):
+    return MetricFiles(open_folder(tmp_path))
 
 
 @pytest.fixture
@@ -34,39 +33,39 @@ def open_run(uri):
 
 
 def rows(first, last, time_ms=1):
-    return [Row(step, time_ms, {"step": step, "loss": 1 / step}) for step in range(first, last + 1)]
+    return [MetricRow(step, time_ms, {"step": step, "loss": 1 / step}) for step in range(first, last + 1)]
 
 
 def logged_steps(uri, run, key="loss"):
     return sorted(metric.step for metric in open_client(uri).get_metric_history(run.id, key))
 
 
-def deliver(open_run, journal, live, memory=1000):
-    courier = Courier(open_run, journal, memory)
+def deliver(open_run, files, live, memory=1000):
+    sender = MetricSender(open_run, files, memory)
     for row in live:
-        courier.add(row)
-    assert courier.close("KILLED", wait=60)
-    return courier.open()
+        sender.add(row)
+    assert sender.close("KILLED", wait=60)
+    return sender.open()
 
 
-def test_steps_that_are_trained_again_are_logged_once(uri, open_run, journal):
-    deliver(open_run, journal, rows(1, 14))
-    run = deliver(open_run, journal, rows(11, 18, time_ms=2) + rows(11, 20, time_ms=3))
+def test_steps_that_are_trained_again_are_logged_once(uri, open_run, files):
+    deliver(open_run, files, rows(1, 14))
+    run = deliver(open_run, files, rows(11, 18, time_ms=2) + rows(11, 20, time_ms=3))
     assert logged_steps(uri, run) == list(range(1, 21))
 
 
-def test_what_a_killed_driver_never_sent_and_what_memory_dropped_come_from_the_journal(uri, open_run, journal):
+def test_what_a_killed_driver_never_sent_and_what_memory_dropped_come_from_the_files(uri, open_run, files):
     for first, last in ((1, 10), (11, 17), (11, 20), (21, 60)):
-        journal.add_steps(rows(first, last))
-    journal.add_scores(Row(20, 1, {"real/accuracy": 0.5}))
-    deliver(open_run, journal, rows(18, 63), memory=5)
-    journal.add_scores(Row(20, 2, {"real/accuracy": 0.5}))
-    run = deliver(open_run, journal, [])
+        files.add_steps(rows(first, last))
+    files.add_scores(MetricRow(20, 1, {"real/accuracy": 0.5}))
+    deliver(open_run, files, rows(18, 63), memory=5)
+    files.add_scores(MetricRow(20, 2, {"real/accuracy": 0.5}))
+    run = deliver(open_run, files, [])
     assert logged_steps(uri, run) == list(range(1, 64))
     assert logged_steps(uri, run, "real/accuracy") == [20]
 
 
-def test_a_request_that_failed_but_arrived_is_not_sent_again(uri, open_run, journal, monkeypatch):
+def test_a_request_that_failed_but_arrived_is_not_sent_again(uri, open_run, files, monkeypatch):
     sent, log = [], MlflowRun.log
 
     def lose_the_first_answer(run, batch):
@@ -76,16 +75,18 @@ def test_a_request_that_failed_but_arrived_is_not_sent_again(uri, open_run, jour
             raise SomtabError("timed out")
 
     monkeypatch.setattr(MlflowRun, "log", lose_the_first_answer)
-    run = deliver(open_run, journal, rows(1, 30))
+    run = deliver(open_run, files, rows(1, 30))
     assert sent == logged_steps(uri, run) == list(range(1, 31))
 
 
-def test_a_store_that_stays_away_ends_the_wait_with_one_warning(journal, tmp_path, caplog):
+def test_a_store_that_stays_away_ends_the_wait_with_one_warning(files, tmp_path, caplog):
     (tmp_path / "broken.db").write_text("not a database")
     recipe = load_recipe("smoke")
-    courier = Courier(lambda: MlflowRun(f"sqlite:///{tmp_path}/broken.db/x.db", recipe, "key", None, None), journal, 9)
-    assert not courier.close("FINISHED", wait=2.5)
-    assert caplog.text.count("Metrics are kept in the run's folder") == 1 and "broken.db" in courier.outage
+    sender = MetricSender(
+        lambda: MlflowRun(f"sqlite:///{tmp_path}/broken.db/x.db", recipe, "key", None, None), files, 9
+    )
+    assert not sender.close("FINISHED", wait=2.5)
+    assert caplog.text.count("Metrics are kept in the run's folder") == 1 and "broken.db" in sender.outage
 
 
 def test_a_run_is_found_again_by_its_key_and_a_deleted_one_is_replaced(uri, open_run):
@@ -106,9 +107,9 @@ def test_a_resume_with_other_workers_keeps_the_parameters_and_tags_the_change(ur
     assert stored.info.artifact_uri.startswith(Path(uri.removeprefix("sqlite:///")).parent.as_uri())
 
 
-def test_the_journal_keeps_a_non_finite_loss_and_steps_over_a_damaged_file(journal, tmp_path, caplog):
-    journal.add_steps(rows(1, 2))
-    journal.add_steps([Row(3, 1, {"loss": math.nan})])
+def test_the_files_keep_a_non_finite_loss_and_step_over_a_damaged_file(files, tmp_path, caplog):
+    files.add_steps(rows(1, 2))
+    files.add_steps([MetricRow(3, 1, {"loss": math.nan})])
     (tmp_path / "metrics" / "steps-0000001-0000002.json").write_text("{")
-    (row,) = journal.steps_after(0)
+    (row,) = files.steps_after(0)
     assert math.isnan(row.values["loss"]) and "steps-0000001-0000002.json" in caplog.text

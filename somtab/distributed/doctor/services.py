@@ -13,7 +13,7 @@ from somtab.errors import SomtabError
 from somtab.run.preflight import find_initial_model
 from somtab.storage.folder import Folder, StorageError, open_folder
 from somtab.storage.local import LocalFolder
-from somtab.tracking.store import open_client, store_errors
+from somtab.tracking.store import find_experiment, open_client, store_errors
 from somtab.training.corpus import Corpus
 from somtab.training.schedule import Schedule
 
@@ -50,11 +50,10 @@ def describe_storage(storage: str) -> str:
 def check_tracking(recipe: Recipe) -> str:
     """Log a metric and a file, as a broken artifact store would otherwise show only when the run is over."""
     uri = str(recipe.tracking.uri)
-    client, name = open_client(uri), recipe.tracking.experiment
+    client = open_client(uri)
     with store_errors(uri), tempfile.TemporaryDirectory() as scratch:
-        experiment = client.get_experiment_by_name(name)
-        experiment_id = experiment.experiment_id if experiment else client.create_experiment(name)
-        run = client.create_run(experiment_id, run_name="doctor").info.run_id
+        experiment = find_experiment(client, recipe.tracking.experiment, recipe.run.storage)
+        run = client.create_run(experiment, run_name="doctor").info.run_id
         try:
             client.log_metric(run, "doctor", 1.0)
             client.log_text(run, run, "doctor.txt")
