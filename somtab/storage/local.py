@@ -90,5 +90,11 @@ class LocalFolder(Folder):
         return with_retries(attempt, self._patience)
 
 
+def cache_folder() -> Path:
+    """Where somtab keeps what it can fetch or make again: `$SOMTAB_CACHE`, or else the user's cache folder."""
+    default = os.path.join(os.environ.get("XDG_CACHE_HOME") or "~/.cache", "somtab")
+    return Path(os.path.abspath(os.path.expanduser(os.environ.get("SOMTAB_CACHE") or default)))
+
+
 def _is_partial(name: str) -> bool:
     return name.startswith(".") and name.endswith(PARTIAL_SUFFIX)

@@ -20,11 +20,11 @@ _LONGEST_PAUSE = 15.0
 
 
 class StorageError(SomtabError):
-    """Storage refused an operation, or kept failing for longer than the retries last."""
+    """Storage refused an operation, or failed."""
 
 
 class TransientStorageError(StorageError):
-    """A failure that may pass, such as a dropped connection or a full disk."""
+    """A failure that may pass, such as a dropped connection or a full disk, even if it outlasted the retries."""
 
 
 def default_patience() -> float:
@@ -51,7 +51,7 @@ def with_retries(operation: Callable[[], T], patience: float) -> T:
             elapsed = time.monotonic() - start
             if elapsed >= patience:
                 tried = f" (Gave up after {attempts} attempts in {elapsed:.0f} s.)"
-                raise StorageError(f"{error}{tried if attempts > 1 else ''}") from error
+                raise TransientStorageError(f"{error}{tried if attempts > 1 else ''}") from error
             if attempts == 1:
                 logger.warning("%s Trying again for up to %.0f s.", error, patience)
             time.sleep(min(pause, patience - elapsed))

@@ -4,19 +4,18 @@ The endpoint, the region and the credentials come from boto3's usual sources, su
 `AWS_ENDPOINT_URL`, `AWS_PROFILE` or an instance role. None of them is ever part of an address.
 """
 
-import functools
-import os
-from collections.abc import Callable
+import base64
+import hashlib
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
-import boto3
 from botocore import exceptions
-from botocore.config import Config
 from botocore.parsers import ResponseParserError
 from urllib3.exceptions import HTTPError
 
 from somtab.storage.base import Folder, checked_name
 from somtab.storage.retry import StorageError, TransientStorageError, with_retries
+from somtab.storage.s3_client import connect, forget_credentials
 from somtab.storage.secrets import redact
 
 T = TypeVar("T")
@@ -33,9 +32,15 @@ _PASSING_FAILURES = (
     exceptions.IncompleteReadError,
     exceptions.FlexibleChecksumError,
     exceptions.CredentialRetrievalError,
+    exceptions.MetadataRetrievalError,
+    exceptions.TokenRetrievalError,
     *_UNWRAPPED_FAILURES,
 )
 _PASSING_CODES = {"RequestTimeout", "ConditionalRequestConflict", "OperationAborted", "BadDigest"}
+_CLOCK_CODES = {"RequestTimeTooSkewed", "RequestExpired"}
+_EXPIRY_CODES = {"ExpiredToken", "ExpiredTokenException", "TokenRefreshRequired"}
+# What a mistyped key gets at the start is, once the key has worked, what a replaced one gets.
+_UNKNOWN_KEY_CODES = {"InvalidAccessKeyId", "InvalidToken", "SignatureDoesNotMatch"}
 
 
 class S3Folder(Folder):
@@ -76,7 +81,7 @@ class S3Folder(Folder):
         return self._call("read", name, read) if length else b""
 
     def write(self, name: str, data: bytes) -> None:
-        self._call("write", name, lambda s3: s3.put_object(**self._object(name), Body=data))
+        self._call("write", name, lambda s3: self._put(s3, name, data))
 
     def write_new(self, name: str, data: bytes) -> bool:
         attempts = 0
@@ -85,7 +90,7 @@ class S3Folder(Folder):
             nonlocal attempts
             attempts += 1
             try:
-                s3.put_object(**self._object(name), Body=data, IfNoneMatch="*")
+                self._put(s3, name, data, IfNoneMatch="*")
             except exceptions.ClientError as error:
                 if _code(error) != "PreconditionFailed":
                     raise
@@ -97,12 +102,12 @@ class S3Folder(Folder):
 
     def exists(self, name: str) -> bool:
         # A listing, since HEAD cannot tell a missing key from a missing bucket.
-        def first(s3: Any, prefix: str) -> list[str]:
-            page = s3.list_objects_v2(Bucket=self._bucket, Prefix=prefix, MaxKeys=1)
-            return [item["Key"] for item in page.get("Contents", [])]
+        def first(s3: Any, prefix: str) -> str | None:
+            pages = self._pages(s3, prefix, PaginationConfig={"PageSize": 1})
+            return next((item["Key"] for page in pages for item in page.get("Contents", [])), None)
 
         key = self._key(name)
-        return self._call("look for", name, lambda s3: first(s3, key) == [key] or bool(first(s3, f"{key}/")))
+        return self._call("look for", name, lambda s3: first(s3, key) == key or bool(first(s3, f"{key}/")))
 
     def names(self) -> list[str]:
         keys: list[str] = []
@@ -129,6 +134,22 @@ class S3Folder(Folder):
     def discard_partial(self) -> None:
         """An interrupted PUT leaves nothing behind."""
 
+    def hoards_versions(self) -> bool:
+        """Whether the bucket keeps replaced and deleted files for ever: it has versions, and no rule expires them."""
+
+        def ask(s3: Any) -> bool:
+            if s3.get_bucket_versioning(Bucket=self._bucket).get("Status") != "Enabled":
+                return False
+            try:
+                rules = s3.get_bucket_lifecycle_configuration(Bucket=self._bucket).get("Rules", [])
+            except exceptions.ClientError as error:
+                if _code(error) != "NoSuchLifecycleConfiguration":
+                    raise
+                return True
+            return not any(_expires_versions(rule, self._prefix) for rule in rules)
+
+        return self._call("read the versioning settings of", "", ask)
+
     def _key(self, name: str) -> str:
         return self._prefix + checked_name(name)
 
@@ -138,41 +159,53 @@ class S3Folder(Folder):
     def _get(self, s3: Any, name: str, **options: str) -> bytes:
         return bytes(s3.get_object(**self._object(name), **options)["Body"].read())
 
+    def _put(self, s3: Any, name: str, data: bytes, **options: str) -> None:
+        """Content-MD5 is the one checksum that every service verifies."""
+        digest = base64.b64encode(hashlib.md5(data, usedforsecurity=False).digest()).decode()
+        s3.put_object(**self._object(name), Body=data, ContentMD5=digest, **options)
+
+    def _pages(self, s3: Any, prefix: str, **options: Any) -> Iterator[dict[str, Any]]:
+        """Every listing goes through here, since a page may be short or empty and still not be the last."""
+        return iter(s3.get_paginator("list_objects_v2").paginate(Bucket=self._bucket, Prefix=prefix, **options))
+
     def _contents(self) -> list[dict[str, Any]]:
         return [item for page in self._list() for item in page.get("Contents", [])]
 
     def _list(self, **options: str) -> list[dict[str, Any]]:
-        def pages(s3: Any) -> list[dict[str, Any]]:
-            paginator = s3.get_paginator("list_objects_v2")
-            return list(paginator.paginate(Bucket=self._bucket, Prefix=self._prefix, **options))
-
-        return self._call("list", "", pages)
+        return self._call("list", "", lambda s3: list(self._pages(s3, self._prefix, **options)))
 
     def _call(self, action: str, name: str, operation: Callable[[Any], T]) -> T:
         address = f"{self.uri}/{name}".rstrip("/")
-        try:
-            s3 = _client(os.getpid(), _aws_environment())
-        except (exceptions.BotoCoreError, ValueError) as error:
-            cause = redact(str(error))
-            raise StorageError(f"cannot {action} {address}: {cause}. Check AWS_*.") from None
-        endpoint = redact(s3.meta.endpoint_url)
+
+        def client() -> Any:
+            try:
+                return connect()
+            except (exceptions.BotoCoreError, ValueError) as error:
+                kind = TransientStorageError if isinstance(error, _PASSING_FAILURES) else StorageError
+                raise kind(f"cannot {action} {address}: {redact(str(error))}. Check AWS_*.") from None
 
         def attempt() -> T:
             try:
-                result = operation(s3)
-            except (exceptions.BotoCoreError, exceptions.ClientError, *_UNWRAPPED_FAILURES) as error:
-                if isinstance(error, exceptions.ClientError):
-                    _answered.add(endpoint)
+                result = operation(client())
+            except (exceptions.BotoCoreError, exceptions.ClientError, RuntimeError, *_UNWRAPPED_FAILURES) as error:
                 # Not chained: botocore's own text can hold the endpoint's user and password.
-                raise self._explain(error, action, address, endpoint) from None
-            _answered.add(endpoint)
+                raise self._explain(error, action, address, _endpoint(client())) from None
+            _answered.add(_endpoint(client()))
             return result
 
-        limit = self._patience if endpoint in _answered else _FIRST_CONTACT_PATIENCE
-        return with_retries(attempt, min(self._patience, limit))
+        known = _endpoint(with_retries(client, self._patience)) in _answered
+        return with_retries(attempt, self._patience if known else min(self._patience, _FIRST_CONTACT_PATIENCE))
 
     def _explain(self, error: Exception, action: str, address: str, endpoint: str) -> Exception:
         start = f"cannot {action} {address}"
+        code = _code(error) if isinstance(error, exceptions.ClientError) else type(error).__name__
+        # botocore raises a bare RuntimeError when it renews credentials and gets expired ones.
+        expired = code in _EXPIRY_CODES or (isinstance(error, RuntimeError) and "expired" in str(error))
+        if expired or (endpoint in _answered and code in {*_UNKNOWN_KEY_CODES, "NoCredentialsError"}):
+            forget_credentials()
+            return TransientStorageError(f"{start}: the credentials have expired or changed ({code}). Renew them.")
+        if code in _CLOCK_CODES:
+            return TransientStorageError(f"{start}: this machine's clock differs from {endpoint}'s. Set the clock.")
         if isinstance(error, exceptions.NoCredentialsError):
             return StorageError(
                 f"{start}: there are no S3 credentials. Set AWS_ACCESS_KEY_ID and "
@@ -180,11 +213,13 @@ class S3Folder(Folder):
             )
         if isinstance(error, _PASSING_FAILURES):
             return TransientStorageError(
-                f"{start}: no answer from {endpoint} ({type(error).__name__}). Check the service and AWS_ENDPOINT_URL."
+                f"{start}: no answer from {endpoint} ({code}). Check the service and AWS_ENDPOINT_URL."
             )
         if not isinstance(error, exceptions.ClientError):
             return StorageError(f"{start}: {redact(' '.join(str(error).split()))}")
-        code, status = _code(error), error.response["ResponseMetadata"]["HTTPStatusCode"]
+        status = error.response["ResponseMetadata"]["HTTPStatusCode"]
+        if status not in (401, 403):
+            _answered.add(endpoint)
         if code == "NoSuchKey":
             return FileNotFoundError(f"there is no file at {address}")
         if code == "NoSuchBucket":
@@ -203,12 +238,12 @@ def _code(error: exceptions.ClientError) -> str:
     return str(error.response.get("Error", {}).get("Code", ""))
 
 
-def _aws_environment() -> frozenset[tuple[str, str]]:
-    return frozenset(item for item in os.environ.items() if item[0].startswith("AWS_"))
+def _endpoint(s3: Any) -> str:
+    return redact(s3.meta.endpoint_url)
 
 
-@functools.lru_cache(maxsize=4)
-def _client(process: int, environment: frozenset[tuple[str, str]]) -> Any:
-    """One client a process and configuration; the arguments are only the cache's key."""
-    config = Config(connect_timeout=5, read_timeout=60, retries={"total_max_attempts": 1})
-    return boto3.session.Session().client("s3", config=config)
+def _expires_versions(rule: dict[str, Any], prefix: str) -> bool:
+    """Whether a lifecycle rule removes the old versions of every file under `prefix`."""
+    narrowing = {"Prefix": rule.get("Prefix", "")} | rule.get("Filter", {})
+    covers = prefix.startswith(narrowing.pop("Prefix")) and not narrowing
+    return covers and rule.get("Status") == "Enabled" and "NoncurrentVersionExpiration" in rule

@@ -13,7 +13,7 @@ from somtab.config.recipe import Recipe
 from somtab.errors import SomtabError
 from somtab.storage.secrets import redact
 from somtab.tracking.metric_files import MetricFiles, MetricRow
-from somtab.tracking.provenance import code_version, library_versions
+from somtab.tracking.provenance import code_fingerprint, code_version, library_versions
 from somtab.tracking.store import find_experiment, find_run, open_client, store_errors
 
 logger = logging.getLogger(__name__)
@@ -51,6 +51,7 @@ class MlflowRun:
         values = {key: redact(str(value)) for key, value in flatten(self._recipe).items()}
         known, code = self._logged.params, code_version()
         tags = {f"version.{name}": version for name, version in library_versions().items()}
+        tags["version.source"] = code_fingerprint()["code"]
         if code.commit:
             tags |= {"mlflow.source.git.commit": code.commit, "mlflow.source.git.dirty": str(code.dirty).lower()}
         # A parameter cannot change, and a resume may have other workers or another stop.

@@ -8,13 +8,17 @@ import re
 import sqlite3
 import tempfile
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from filelock import FileLock, Timeout
 
 from somtab.errors import InputError, SomtabError
+from somtab.storage.atomic import atomic_write
+from somtab.storage.local import cache_folder
+from somtab.storage.manifest import sha256
+from somtab.storage.retry import StorageError
 from somtab.storage.secrets import redact
 
 if TYPE_CHECKING:
@@ -165,9 +169,7 @@ def _holds_data(path: Path) -> bool:
 
 
 def _create_database(path: Path) -> None:
-    """Migrate under another name and rename, so that neither a race nor a kill leaves half a schema."""
-    from mlflow.store.tracking.sqlalchemy_store import SqlAlchemyStore
-
+    """Build it under another name and rename, so that neither a race nor a kill leaves half a schema."""
     path.parent.mkdir(parents=True, exist_ok=True)
     try:
         with FileLock(path.with_name(f".{path.name}.lock"), timeout=_LOCK_SECONDS):
@@ -175,7 +177,27 @@ def _create_database(path: Path) -> None:
                 return
             with tempfile.TemporaryDirectory(dir=path.parent, prefix=".mlflow-") as scratch:
                 staged = Path(scratch) / path.name
-                SqlAlchemyStore(f"{_SQLITE}{staged}", (path.parent / _ARTIFACTS).as_uri()).engine.dispose()
+                _write_empty_store(staged)
+                with closing(sqlite3.connect(staged)) as connection, connection:
+                    location = (path.parent / _ARTIFACTS / "0").as_uri()
+                    connection.execute("UPDATE experiments SET artifact_location = ?", [location])
                 staged.replace(path)
     except Timeout as error:
         raise SomtabError(f"another process has been creating {path} for {_LOCK_SECONDS} s. End it.") from error
+
+
+def _write_empty_store(path: Path) -> None:
+    """MLflow makes a store by running all its migrations, so the result is kept in the cache, after its checksum."""
+    import mlflow
+    from mlflow.store.tracking.sqlalchemy_store import SqlAlchemyStore
+
+    cached = cache_folder() / f"empty-mlflow-{mlflow.__version__}"
+    with suppress(OSError):
+        checksum, _, content = cached.read_bytes().partition(b"\n")
+        if checksum == sha256(content).encode():
+            path.write_bytes(content)
+            return
+    SqlAlchemyStore(f"{_SQLITE}{path}", path.parent.as_uri()).engine.dispose()
+    content = path.read_bytes()
+    with suppress(StorageError):  # without a cache that can be written, the next store takes as long as this one
+        atomic_write(cached, sha256(content).encode() + b"\n" + content)

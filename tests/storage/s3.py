@@ -32,6 +32,8 @@ class S3Server:
         threading.Thread(target=self._server.serve_forever, args=(0.05,), daemon=True).start()
         self.endpoint = f"http://127.0.0.1:{self._server.server_port}"
         self.requests = 0
+        self.intercept = None
+        """A function of the request that may give the answer in moto's place."""
         self.uri = None
         self.environment = {
             "AWS_ENDPOINT_URL": self.endpoint,
@@ -66,6 +68,8 @@ class S3Server:
 
     def _answer(self, environ, start_response):
         self.requests += 1
+        if self.intercept and (answer := self.intercept(Request(environ))):
+            return answer(environ, start_response)
         if self._failures_left <= 0:
             return self._moto(environ, start_response)
         self._failures_left -= 1
@@ -91,5 +95,6 @@ def s3(s3_server, monkeypatch):
         monkeypatch.delenv(name, raising=False)
     for name, value in s3_server.environment.items():
         monkeypatch.setenv(name, value)
+    s3_server.intercept = None
     s3_server.uri = s3_server.new_bucket()
     return s3_server

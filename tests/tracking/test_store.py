@@ -1,4 +1,5 @@
 import socket
+import sqlite3
 import subprocess
 import sys
 
@@ -57,3 +58,23 @@ def test_processes_that_race_for_a_new_store_share_one(tmp_path):
     assert [racer.wait(300) for racer in racers] == [0, 0]
     assert len(open_client(uri).search_runs(["0"])) == 2
     assert [path.name for path in tmp_path.iterdir()] == ["new"]
+
+
+@pytest.mark.slow
+def test_a_store_from_the_cache_is_a_migrated_one_with_its_own_artifacts(tmp_path, monkeypatch):
+    from mlflow.store.db import utils
+
+    def make(name):
+        client = open_client(f"sqlite:///{tmp_path}/{name}/mlflow.db")
+        assert client.get_experiment("0").artifact_location == (tmp_path / name / "mlartifacts/0").as_uri()
+        return sorted(sqlite3.connect(tmp_path / name / "mlflow.db").execute("SELECT name FROM sqlite_master"))
+
+    migrations, migrate = [], utils._upgrade_db
+    monkeypatch.setattr(utils, "_upgrade_db", lambda engine: migrations.append(migrate(engine)))
+    monkeypatch.setenv("SOMTAB_CACHE", str(tmp_path / "cache"))
+    assert make("first") == make("second")
+    assert len(migrations) == 1
+    (cached,) = (tmp_path / "cache").iterdir()
+    cached.write_bytes(cached.read_bytes()[:-1])
+    make("third")
+    assert len(migrations) == 2
