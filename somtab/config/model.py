@@ -25,6 +25,8 @@ class KernelConfig(Section):
 
     enabled: bool = False
     """Add the head."""
+    form: int = Field(default=1, ge=1, le=2)
+    """The second form adds categories, thresholds, additive terms, a reader of its errors, and regression."""
     width: PositiveInt = 32
     """Hidden width of the head's layers."""
     revisions: NonNegativeInt = 2
@@ -32,7 +34,9 @@ class KernelConfig(Section):
     tuning_rows: int = Field(default=1024, ge=16)
     """The kernel is chosen on a stratified sample of at most this many context rows."""
     block_rows: int = Field(default=4096, ge=16)
-    """A longer context is solved in blocks of at most this many rows, whose predictions are averaged."""
+    """A longer context is solved in blocks of at most this many rows, averaged in form 1 and joined in form 2."""
+    inducing_rows: PositiveInt = 768
+    """In form 2, this many context rows carry what the blocks have in common."""
 
 
 class ModelConfig(Section):
@@ -73,6 +77,11 @@ class ModelConfig(Section):
     def row_width(self) -> int:
         """Width of a row's representation, and of the reader."""
         return self.width * self.sample_slots
+
+    @property
+    def members(self) -> int:
+        """The ensemble that suits the model. The head's second form gains too little from another view of a table."""
+        return 1 if self.kernel.enabled and self.kernel.form == 2 else 4
 
     @model_validator(mode="after")
     def _heads_divide_widths(self) -> Self:

@@ -5,6 +5,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from somtab.config.model import ModelConfig
+from somtab.model.matmul import linear
 
 
 class CellEmbedding(nn.Module):
@@ -37,4 +38,4 @@ class CellEmbedding(nn.Module):
     def forward(self, inputs_GNF: Tensor) -> Tensor:
         """Return the tokens [G, N, E]. One product embeds both the values and the label."""
         weight_EF = torch.cat([self.values.weight, self.labels.weight.T], dim=1)
-        return functional.linear(inputs_GNF, weight_EF, self.values.bias)
+        return linear(inputs_GNF, weight_EF, self.values.bias)

@@ -29,5 +29,5 @@ def initial_model(recipe: Recipe, init_folder: Path | None = None) -> SOMTab:
     if source.task == "regression":
         raise InputError("run.init_from is a regression model, which cannot start a classifier. Set task=regression.")
     shared = {name: weights for name, weights in source.state_dict().items() if not name.startswith(_OWN_TO_A_TASK)}
-    model.load_state_dict(model.state_dict() | shared)
+    model.load_state_dict({name: shared.get(name, weights) for name, weights in model.state_dict().items()})
     return model

@@ -15,13 +15,22 @@ _SMALL_ERROR = 0.1
 
 def task_scores(model: SOMTab, batch: MicroBatch, device: torch.device) -> tuple[Tensor, Tensor]:
     """The loss of each task of a micro-batch, and its accuracy or, in regression, its R-squared."""
+    X, y_context, n_features, y_query = task_tensors(batch, device)
+    return output_scores(model, model(X, y_context, n_features), y_context, y_query)
+
+
+def task_tensors(batch: MicroBatch, device: torch.device) -> tuple[Tensor, Tensor, Tensor | None, Tensor]:
+    """The network's three arguments, and the queries' labels."""
     X, y = _to_device(batch.X, device), _to_device(batch.y, device)
     is_padded = batch.n_features.min() < batch.X.shape[2]
     n_features = _to_device(batch.n_features, device) if is_padded else None
-    y_context, y_query = y[:, : batch.n_context], y[:, batch.n_context :]
+    return X, y[:, : batch.n_context], n_features, y[:, batch.n_context :]
 
+
+def output_scores(model: SOMTab, output: Tensor, y_context: Tensor, y_query: Tensor) -> tuple[Tensor, Tensor]:
+    """`task_scores` from what the network gave."""
     scores = _regression_scores if model.task == "regression" else _classification_scores
-    return scores(model(X, y_context, n_features).float(), y_context, y_query)
+    return scores(output.float(), y_context, y_query)
 
 
 def _classification_scores(logits: Tensor, y_context: Tensor, y_query: Tensor) -> tuple[Tensor, Tensor]:

@@ -8,10 +8,15 @@ from hypothesis import strategies as st
 from scipy.stats import rankdata
 
 from somtab.model.kernel.basis import Basis
-from somtab.model.kernel.process import covariance, likelihood_gradients, precision, solve
+from somtab.model.kernel.columns import level_statistics, thresholds
+from somtab.model.kernel.labels import Labels
+from somtab.model.kernel.posterior import BlockPosterior, ExactPosterior
+from somtab.model.kernel.process import Kernel, Points, covariance, likelihood_gradients, precision
 from tests.model.tiny import assert_close, cached_logits, gradients, random_task, tiny_network
 
 WHOLE, IN_BLOCKS = {}, {"tuning_rows": 16, "block_rows": 16}
+SECOND = {"form": 2, "inducing_rows": 8}
+HEADS = {"whole": WHOLE, "blocks": IN_BLOCKS, "second": SECOND, "second in blocks": SECOND | IN_BLOCKS}
 seeds = st.integers(0, 1000)
 
 
@@ -22,54 +27,140 @@ def network(sizes):
 def table(seed, **sizes):
     X, y = random_task(seed=seed, **{"context": 40} | sizes)
     X[..., 0] = X[..., 0].round()  # a column of few values
+    X[..., 1] = (5 * X[..., 1]).round()  # and one of many, with repeats
     return X, y
 
 
-@pytest.fixture(scope="module", params=[WHOLE, IN_BLOCKS], ids=["whole", "blocks"])
+@pytest.fixture(scope="module", params=HEADS)
 def model(request):
-    return network(request.param).requires_grad_(False)
+    return network(HEADS[request.param]).requires_grad_(False)
 
 
-def problem():
+def problem(form=2, rows=12):
+    """Cells of two columns, targets, and a kernel. In the second form each column's last number is a code."""
     generator = torch.Generator().manual_seed(0)
-    rows, targets = (torch.randn(12, n, dtype=torch.float64, generator=generator) for n in (4, 3))
-    return rows / 2, targets, torch.tensor([0.5, 0.3, 0.2, 0.1], dtype=torch.float64)
+    cells, targets = (
+        torch.randn(1, rows, *shape, dtype=torch.float64, generator=generator) for shape in ((2, 3), (3,))
+    )
+    cells[..., 2] = cells[..., 2].round()
+    codes = torch.tensor([[2, 5]])[:, : 2 * form - 2]
+    gains, weights = (torch.rand(1, form, n, dtype=torch.float64, generator=generator) for n in (4, codes.shape[1]))
+    amplitudes = torch.tensor([[0.5, 0.3, 0.2, 0.1]], dtype=torch.float64)
+    return cells, targets, Kernel(torch.tensor([0, 1, 3, 4]), codes, gains, weights, amplitudes, torch.ones(1, 1, 1))
 
 
-def plain_covariance(rows, amplitudes):
-    squared = (rows[:, None] - rows[None]).square().sum(2)
-    terms = ((-(squared + 1e-3).sqrt()).exp(), (-squared / 2).exp(), rows @ rows.T, torch.eye(len(rows)).double())
-    return sum(amplitude * term for amplitude, term in zip(amplitudes, terms, strict=True))
+def plain_covariance(cells, kernel):
+    """With every code spelt out as indicators."""
+    numbers, sets = cells[0].flatten(1), []
+    indicators = [(numbers[:, place, None] == numbers[:, place].unique()).double() for place in kernel.codes_BE[0]]
+    for gains, weights in zip(kernel.gains_BWF[0], kernel.code_weights_BWE[0], strict=True):
+        levels = [part * weight.sqrt() for part, weight in zip(indicators, weights, strict=True)]
+        sets.append(torch.cat([numbers[:, kernel.numbers_F] * gains, *levels], 1))
+    squared, noise = (sets[0][:, None] - sets[0][None]).square().sum(2), torch.eye(len(numbers)).double()
+    terms = ((-(squared + 1e-3).sqrt()).exp(), (-squared / 2).exp(), sets[-1] @ sets[-1].T, noise)
+    return sum(amplitude * term for amplitude, term in zip(kernel.amplitudes_B4[0], terms, strict=True))
 
 
-def test_the_solve_and_its_gradient_are_those_of_a_plain_solve():
-    rows, targets, amplitudes = problem()
-    inputs = rows.requires_grad_(), amplitudes.requires_grad_()
-    found = solve(rows[None], targets[None], amplitudes[None])[0][0]
-    expected = torch.linalg.solve(plain_covariance(rows, amplitudes), targets)
+def mean_and_variance(process, cells, solution):
+    found = process.read(cells, solution, lambda at, _: torch.cat([at.mean_BQC, at.variance_BQ[..., None]], 2))[0]
+    return found[:, :-1], found[:, -1]
+
+
+def assert_is_the_process_of(K, process, cells, targets):
+    """The last rows of `cells` are queries, and K covers all of them."""
+    rows, solution = targets.shape[1], process.solve(targets)
+    for i in range(rows):
+        rest = torch.arange(rows)[torch.arange(rows) != i]
+        weights = torch.linalg.solve(K[rest][:, rest], K[rest, i])
+        assert_close(solution.residuals_BTC[0, i], targets[0, i] - weights @ targets[0, rest], 1e-9)
+        assert_close(process.variance_BT[0, i], K[i, i] - weights @ K[rest, i], 1e-9)
+    weights = torch.linalg.solve(K[:rows, :rows], K[:rows, rows:]).T
+    expected = weights @ targets[0], (K[rows:, rows:] - weights @ K[:rows, rows:]).diagonal()
+    assert_close(mean_and_variance(process, cells[:, rows:], solution), expected, 1e-9)
+
+
+@pytest.mark.parametrize("form", [1, 2])
+def test_the_solve_and_its_gradient_are_those_of_a_plain_solve(form):
+    cells, targets, kernel = problem(form)
+    inputs = [part.requires_grad_() for part in (targets, *kernel[2:5]) if part.numel()]
+    found = ExactPosterior(kernel.points(cells), kernel).solve(targets).coefficients_BTC[0]
+    expected = torch.linalg.solve(plain_covariance(cells, kernel), targets[0])
     assert_close(found, expected, 1e-9)
     assert_close(*(torch.autograd.grad(result.sin().sum(), inputs) for result in (found, expected)), 1e-8)
 
 
-def test_left_out_residuals_are_those_of_refitting_without_each_row():
-    rows, targets, amplitudes = problem()
-    residuals, K = solve(rows[None], targets[None], amplitudes[None])[1][0], plain_covariance(rows, amplitudes)
-    for i in range(len(rows)):
-        rest = torch.arange(len(rows)) != i
-        assert_close(residuals[i], targets[i] - K[i, rest] @ torch.linalg.solve(K[rest][:, rest], targets[rest]), 1e-9)
+@pytest.mark.parametrize("form", [1, 2])
+def test_left_out_residuals_are_those_of_refitting_without_each_row(form):
+    cells, targets, kernel = problem(form, rows=17)
+    process = ExactPosterior(kernel.points(cells[:, :12]), kernel)
+    assert_is_the_process_of(plain_covariance(cells, kernel), process, cells, targets[:, :12])
 
 
+def test_blocks_are_the_exact_process_of_a_covariance_that_inducing_rows_carry_between_them():
+    cells, targets, kernel = problem(rows=30)
+    process = BlockPosterior(cells[:, :20], kernel, block_rows=7, inducing_rows=5)
+    block = process.read(cells, process.solve(targets[:, :20]), lambda at, _: at.rows_BT.min() + 0 * at.mean_BQC)[
+        0, :, 0
+    ]
+    assert sorted(block[:20].unique(return_counts=True)[1].tolist()) == [6, 7, 7]
+    K, inducing = plain_covariance(cells, kernel), torch.arange(0, 20, 4)
+    signal = K - 0.1 * torch.eye(30).double()
+    carried = signal[:, inducing] @ torch.linalg.solve(
+        signal[inducing][:, inducing] + 1e-3 * torch.eye(5).double(), signal[inducing]
+    )
+    assert_is_the_process_of(torch.where(block[:, None] == block, K, carried), process, cells, targets[:, :20])
+
+
+@pytest.mark.parametrize("form", [1, 2])
 @pytest.mark.parametrize("panel_rows", [1, 7, 128])
-def test_the_likelihoods_gradients_are_autograds(panel_rows, monkeypatch):
+def test_the_likelihoods_gradients_are_autograds(form, panel_rows, monkeypatch):
     monkeypatch.setattr("somtab.model.kernel.process._PANEL_ROWS", panel_rows)
-    rows, targets, amplitudes = problem()
-    found = likelihood_gradients(rows[None], targets[None], amplitudes[None])
-    logs = [torch.zeros(4, dtype=torch.float64, requires_grad=True) for _ in range(2)]
-    K = plain_covariance(rows * (logs[0] / 2).exp(), amplitudes * logs[1].exp())
-    twice_likelihood = -len(rows) * (targets * torch.linalg.solve(K, targets)).sum().log() - K.logdet()
-    expected = torch.autograd.grad(twice_likelihood, logs)
-    for slopes, slope in zip((found.weights_BF2, found.amplitudes_B42), expected, strict=True):
-        assert_close(slopes[0, :, 0] - slopes[0, :, 1], slope, 1e-8)
+    cells, targets, kernel = problem(form)
+    found = likelihood_gradients(kernel.points(cells), targets, kernel)
+    weights = torch.zeros(form, 4 + kernel.codes_BE.shape[1], dtype=torch.float64, requires_grad=True)
+    amplitudes = torch.zeros(4, dtype=torch.float64, requires_grad=True)
+    moved = kernel._replace(
+        gains_BWF=kernel.gains_BWF * (weights[:, :4] / 2).exp(),
+        code_weights_BWE=kernel.code_weights_BWE * weights[:, 4:].exp(),
+        amplitudes_B4=kernel.amplitudes_B4 * amplitudes.exp(),
+    )
+    K = plain_covariance(cells, moved)
+    twice_likelihood = -len(K) * (targets[0] * torch.linalg.solve(K, targets[0])).sum().log() - K.logdet()
+    of_weights, of_amplitudes = torch.autograd.grad(twice_likelihood, (weights, amplitudes))
+    slopes = -found.weights_BF22[0].diff().squeeze(2).T
+    assert_close(slopes.sum(0, keepdim=True) if form == 1 else slopes, of_weights, 1e-8)
+    assert_close(-found.amplitudes_B42[0].diff().squeeze(1), of_amplitudes, 1e-8)
+
+
+def test_thresholds_are_found_where_the_label_changes_and_not_in_noise():
+    X = torch.rand(1, 600, 2, generator=torch.Generator().manual_seed(0))
+    y = (X[..., 0] > 0.31).long() + (X[..., 0] > 0.97)
+    found = thresholds(X, Labels.of(y, X.dtype))[0].sort().values
+    assert_close(found[0], torch.tensor([0.31, 0.97, torch.inf, torch.inf]), 0.005)
+    assert found[1].isinf().all()
+
+
+def test_only_a_category_with_an_effect_stands_out_among_columns_of_repeated_values():
+    generator = torch.Generator().manual_seed(0)
+    X = torch.randint(60, (1, 600, 3), generator=generator)
+    y = torch.randn(60, generator=generator)[X[..., 0]] + X[..., 1] / 20 + torch.randn(600, generator=generator)
+    _, _, whole, beyond_a_trend = level_statistics(X.float(), Labels.of(y, y.dtype))[0].T
+    assert whole[:2].min() > 8 and beyond_a_trend[0] > 8
+    assert whole[2] < 3 and beyond_a_trend[1:].max() < 3
+
+
+@pytest.mark.parametrize("setting", ["old", "new"])
+def test_the_head_multiplies_in_full_precision_and_leaves_the_callers_setting(model, setting, monkeypatch):
+    matmul, seen, cholesky = torch.backends.cuda.matmul, set(), torch.linalg.cholesky_ex
+    monkeypatch.setattr(torch.linalg, "cholesky_ex", lambda K: seen.add(matmul.allow_tf32) or cholesky(K))
+    name, value = ("allow_tf32", True) if setting == "old" else ("fp32_precision", "tf32")
+    setattr(matmul, name, value)
+    try:
+        model(*table(0))
+        assert seen == {False} and getattr(matmul, name) == value
+    finally:
+        torch.set_float32_matmul_precision("highest")
+        matmul.fp32_precision = torch.backends.mkldnn.matmul.fp32_precision = "none"
 
 
 def test_an_indefinite_covariance_gets_more_noise_and_its_neighbour_does_not():
@@ -82,7 +173,7 @@ def test_an_indefinite_covariance_gets_more_noise_and_its_neighbour_does_not():
 
 def test_far_rows_give_no_subnormal_numbers():
     rows = torch.linspace(0, 200, 400).view(1, -1, 1)
-    terms = covariance(rows, rows, torch.ones(1, 4))
+    terms = covariance(*[Points(rows, rows, rows[..., :0])] * 2, problem(form=1)[2])
     assert min(terms.rough_BNT.min(), terms.smooth_BNT.min()) > torch.finfo(torch.float32).tiny
 
 
@@ -144,8 +235,9 @@ def test_degenerate_contexts_give_finite_logits(model, case):
     assert cached_logits(model, X, y).isfinite().all()
 
 
-def test_every_parameter_of_the_head_learns():
-    model = network(IN_BLOCKS)
+@pytest.mark.parametrize("sizes", [IN_BLOCKS, SECOND], ids=["first", "second"])
+def test_every_parameter_of_the_head_learns(sizes):
+    model = network(sizes)
     found = gradients(model, model(*table(4)))
     assert [name for name, gradient in found.items() if not gradient.isfinite().all()] == []
     assert [name for name, gradient in found.items() if name.startswith("kernel.") and not gradient.any()] == []

@@ -16,7 +16,8 @@ from somtab.model.format import load_model, read_task, save_model
 from somtab.training.initial import initial_model
 from tests.model.tiny import assert_close, cached_logits, random_task, tiny_network
 
-KERNELS = {"plain": {}}
+HEAD = {"enabled": True, "form": 2, "width": 8}
+KERNELS = {"plain": {}, "kernel": HEAD, "blocks": HEAD | {"block_rows": 16, "inducing_rows": 8}}
 
 
 @pytest.fixture(scope="module", params=KERNELS)

@@ -1,4 +1,4 @@
-"""The numbers that stand for a cell in the kernel's distance. Nothing here sees a label or has a parameter."""
+"""The numbers that stand for a cell in the kernel. Nothing here has a parameter."""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -7,17 +7,26 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from somtab.model.kernel import columns
+from somtab.model.kernel.labels import Labels
 from somtab.model.matmul import per_query
 
 PARTS = 10
 """A column of at most this many values gets an indicator for each. Any other gets a ramp for each decile."""
-SIZE = 3 + PARTS
-DESCRIPTORS = 10
+CODED_COLUMNS = 8
+"""At most this many columns get an equality term: those that look most like categories."""
+KINDS = {1: (0, 1, 2, *[3] * PARTS), 2: (0, 1, 2, *[3] * PARTS, *[4] * columns.STEPS, 5)}
+"""For each form of the head, what each number of a cell is: value, rank, whitened value, part, step or code."""
+_CHUNK_ROWS = 4096
 
 
 @dataclass(frozen=True)
 class Basis:
-    """What the context says of each column. A padded or constant column expands to zeros."""
+    """What the context says of each column. A padded or constant column expands to zeros.
+
+    In the second form a cell ends with a code, which is only ever compared for equality. It stands for the indicators
+    of all the column's values, however many there are.
+    """
 
     sorted_BMT: Tensor
     levels_BMP: Tensor
@@ -25,11 +34,16 @@ class Basis:
     mean_B1M: Tensor
     scale_B1M: Tensor
     whitening_BMM: Tensor
+    thresholds_BMS: Tensor | None = None
+    coded_BM: Tensor | None = None
     centre_B1MP: Tensor | None = None
 
     @classmethod
-    def fit(cls, X_BTM: Tensor) -> tuple[Self, Tensor]:
-        """Return the basis of a context, and the context in it [B, T, M, P]."""
+    def fit(cls, X_BTM: Tensor, sample: tuple[Tensor, Labels] | None = None) -> tuple[Self, Tensor]:
+        """Return the basis of a context, and the context in it [B, T, M, P].
+
+        With a `sample` of the rows and their labels, the basis is that of the second form.
+        """
         tasks, rows, features = X_BTM.shape
         sorted_BMT = X_BTM.mT.sort(-1).values.contiguous()
         level_BMT = functional.pad((sorted_BMT[..., 1:] != sorted_BMT[..., :-1]).cumsum(-1), (1, 0))
@@ -48,15 +62,30 @@ class Basis:
         whitening_BMM = (axes_BMM * (spectrum_BM.clamp_min(0) + ridge_B1).rsqrt().unsqueeze(1)) @ axes_BMM.mT
 
         basis = cls(sorted_BMT, levels_BMP, distinct_BM, mean_B1M, scale_B1M, whitening_BMM.to(X_BTM.dtype))
-        cells_BTMP = basis.expand(X_BTM)
+        if sample is not None:
+            repeats_BM = (distinct_BM > PARTS) & (distinct_BM <= 0.95 * rows)
+            evidence_BM = columns.level_statistics(*sample)[..., 3].masked_fill(~repeats_BM, -torch.inf)
+            coded_BM = repeats_BM & (
+                evidence_BM.argsort(dim=1, descending=True, stable=True).argsort(1) < CODED_COLUMNS
+            )
+            basis = replace(basis, thresholds_BMS=columns.thresholds(*sample), coded_BM=coded_BM)
+        cells_BTMP = X_BTM.new_empty(tasks, rows, features, len(basis.kinds))
+        for part_BNMP, part_BNM in zip(cells_BTMP.split(_CHUNK_ROWS, 1), X_BTM.split(_CHUNK_ROWS, 1), strict=True):
+            part_BNMP.copy_(basis.expand(part_BNM))
         centre_B1MP = cells_BTMP.mean(1, keepdim=True)
         return replace(basis, centre_B1MP=centre_B1MP), cells_BTMP.sub_(centre_B1MP)
 
+    @property
+    def kinds(self) -> tuple[int, ...]:
+        """What each of a cell's P numbers is."""
+        return KINDS[1 if self.coded_BM is None else 2]
+
     def expand(self, X_BNM: Tensor) -> Tensor:
-        """Return [B, N, M, P]: the value, the rank, the whitened value and the parts of each cell."""
+        """Return [B, N, M, P]: the numbers of each cell."""
         X_BMN = X_BNM.mT.contiguous()
         below, through = (torch.searchsorted(self.sorted_BMT, X_BMN, right=right) for right in (False, True))
-        rank_BNM = (below + through).mT.to(X_BNM.dtype) / (2 * self.sorted_BMT.shape[2])
+        places_BNM = (below + through).mT.to(X_BNM.dtype)
+        rank_BNM = places_BNM / (2 * self.sorted_BMT.shape[2])
         score_BNM = ((X_BNM - self.mean_B1M) * self.scale_B1M).clamp(-8, 8)
         white_BNM = 4 * torch.tanh(per_query(score_BNM, self.whitening_BMM) / 4)
 
@@ -65,13 +94,18 @@ class Basis:
         parts_BNMP = torch.where((self.distinct_BM <= PARTS)[:, None, :, None], indicators_BNMP, ramps_BNMP)
 
         # The factors give each number a variance of about 1.
-        cells_BNMP = torch.cat([torch.stack([score_BNM, rank_BNM * 12**0.5, white_BNM], 3), 2 * parts_BNMP], 3)
+        numbers = [torch.stack([score_BNM, rank_BNM * 12**0.5, white_BNM], 3), 2 * parts_BNMP]
+        if self.thresholds_BMS is not None and self.coded_BM is not None:
+            numbers.append(2 * (X_BNM.unsqueeze(3) > self.thresholds_BMS.unsqueeze(1)).to(X_BNM.dtype))
+            # A value that the context lacks lies between two places, and so equals none.
+            numbers.append((places_BNM * self.coded_BM.unsqueeze(1)).unsqueeze(3))
+        cells_BNMP = torch.cat(numbers, 3)
         cells_BNMP *= (self.distinct_BM > 1)[:, None, :, None]
         return cells_BNMP if self.centre_B1MP is None else cells_BNMP.sub_(self.centre_B1MP)
 
-    def describe(self, cells_BTMP: Tensor) -> Tensor:
-        """Return [B, M, P, DESCRIPTORS]: what kind of number each is, and what kind of column it comes from."""
-        kinds_P4 = functional.one_hot(torch.arange(SIZE, device=cells_BTMP.device).clamp(max=3), 4)
+    def describe(self, cells_BTMP: Tensor, variance_BMP: Tensor) -> Tensor:
+        """Return [B, M, P, `descriptors`]: what kind of number each is, and what kind of column it comes from."""
+        kinds_PF = functional.one_hot(torch.tensor(self.kinds, device=cells_BTMP.device))
         column_BM5 = torch.stack(
             [
                 self.distinct_BM <= PARTS,
@@ -82,6 +116,11 @@ class Basis:
             ],
             2,
         )
-        spread_BMP1 = (cells_BTMP.square().mean(1) + 1e-3).log().unsqueeze(3) / 3
+        spread_BMP1 = (variance_BMP + 1e-3).log().unsqueeze(3) / 3
         shape = (*spread_BMP1.shape[:3], -1)
-        return torch.cat([kinds_P4.expand(shape), column_BM5.unsqueeze(2).expand(shape), spread_BMP1], 3)
+        return torch.cat([kinds_PF.expand(shape), column_BM5.unsqueeze(2).expand(shape), spread_BMP1], 3)
+
+
+def descriptors(form: int) -> int:
+    """How many numbers `Basis.describe` gives."""
+    return len(set(KINDS[form])) + 6

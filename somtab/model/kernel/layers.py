@@ -2,6 +2,7 @@
 
 import torch
 from torch import Tensor, nn
+from torch.nn import functional
 
 from somtab.model.layers import Linear
 
@@ -32,3 +33,14 @@ def pool(x: Tensor, live: Tensor) -> Tensor:
     """The mean and the maximum over the last axis but one, side by side, of the entries where `live` is 1."""
     mean = (x * live).sum(-2) / live.sum(-2).clamp_min(1)
     return torch.cat([mean, (x - MASKED * (1 - live)).amax(-2) * live.amax(-2)], -1)
+
+
+def soft_log(shares: Tensor) -> Tensor:
+    """A logarithm that flattens out below 0, where regression on labels can go."""
+    return (functional.softplus(shares, beta=20) + 0.003).log()
+
+
+def further(distance_BQT: Tensor, reach_B11: Tensor) -> tuple[Tensor, Tensor]:
+    """How much further than the nearest each context row is, in units of that distance; and that distance's log."""
+    nearest_BQ1 = distance_BQT.amin(2, keepdim=True)
+    return (distance_BQT - nearest_BQ1) / (nearest_BQ1 + 0.05 * reach_B11), (nearest_BQ1 / reach_B11).log() / 2 + 0.5

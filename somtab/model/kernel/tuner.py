@@ -1,35 +1,41 @@
 """A learned optimiser of the kernel: a first guess from each column alone, then a few revisions."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from somtab.model.kernel import basis
+from somtab.config.model import KernelConfig
+from somtab.model.kernel import columns
+from somtab.model.kernel.basis import Basis, descriptors
+from somtab.model.kernel.labels import Labels, spaced
 from somtab.model.kernel.layers import MASKED, Mlp, pool, side_by_side
-from somtab.model.kernel.process import Kernel, Labels, likelihood_gradients
+from somtab.model.kernel.process import Kernel, likelihood_gradients
 from somtab.model.layers import Linear
 
-# Logarithms of the squared reach, and of the rough, smooth, linear and noise amplitudes, before any learning.
-_START = (0.0, -0.5, 0.0, -2.0, -1.5)
+# For each form: logarithms of the squared reach, and of the rough, smooth, linear and noise amplitudes, at first.
+_START = {1: (0.0, -0.5, 0.0, -2.0, -1.5), 2: (-0.3, -0.3, 0.0, -1.0, -0.7)}
 # With amplitudes that sum to about 1, this bounds the condition number to what float32 can solve.
 _LEAST_NOISE = 1e-3
+# In the second form, each revision but the last sees half of the sample, or this many rows if that is more.
+_EARLY_ROWS = 512
 
 
 class Round(nn.Module):
     """Passes news among the numbers of a column, the columns and the task, and proposes a change of kernel."""
 
-    def __init__(self, number_inputs: int, task_inputs: int, width: int, trust: float) -> None:
+    def __init__(self, number_inputs: int, task_inputs: int, width: int, sets: int, trust: float) -> None:
         super().__init__()
         self.number_input = Linear(number_inputs, width, gain=0.6)
         self.task_input = Linear(task_inputs, width, gain=0.6)
         self.number = Mlp(width, 2 * width, width)
         self.task = Mlp(3 * width, 2 * width, width)
         self.column = Mlp(3 * width, 2 * width, width)
-        self.weight_change = Linear(width, 1, bias=False, gain=0.05)
-        self.shape_change = Linear(width, len(_START), gain=0.05)
-        self.trust = nn.Parameter(torch.tensor([trust]))  # in the plain statistical step, which the network corrects
+        self.weight_change = Linear(width, sets, bias=False, gain=0.05)
+        self.shape_change = Linear(width, 5, gain=0.05)
+        self.trust = nn.Parameter(torch.full((sets,), trust))  # in the statistical step, which the network corrects
 
     def forward(self, numbers_BMPH: Tensor, task_BH: Tensor, live_BMP1: Tensor) -> tuple[Tensor, Tensor]:
         """Return both states, updated."""
@@ -40,94 +46,160 @@ class Round(nn.Module):
         return numbers_BMPH + self.column(side_by_side(columns_BMH, task_BH.unsqueeze(1))).unsqueeze(2), task_BH
 
 
+class _News(NamedTuple):
+    """What a round reads, and the steps that plain statistics would take."""
+
+    numbers_BMPF: Tensor
+    task_BF: Tensor
+    weight_step_BMPW: Tensor
+    shape_step_B5: Tensor | float
+
+
+class _Numbers(NamedTuple):
+    """Which of a table's numbers vary, by how much, and where the kernel finds them."""
+
+    variance_BMP: Tensor
+    live_BMP: Tensor
+    numbers_F: Tensor
+    codes_BE: Tensor
+
+    @property
+    def places_BF(self) -> Tensor:
+        return torch.cat([self.numbers_F.expand(len(self.codes_BE), -1), self.codes_BE], 1)
+
+
 class Tuner(nn.Module):
-    """Chooses a task's kernel. The statistics that it reads carry no gradient, as in other learned optimisers."""
+    """Chooses a task's kernel. The statistics that it reads carry no gradient, as in other learned optimisers.
 
-    def __init__(self, width: int, revisions: int) -> None:
+    The first form has one set of weights for the distance and the linear term. The second has a set for each.
+    """
+
+    def __init__(self, config: KernelConfig) -> None:
         super().__init__()
-        first = Round(basis.DESCRIPTORS + 7, 4, width, trust=0.5)
-        self.rounds = nn.ModuleList([first, *(Round(9, 24, width, trust=1.0) for _ in range(revisions))])
+        self.form = sets = config.form
+        first = Round(descriptors(config.form) + (7 if config.form == 1 else 11), 4, config.width, sets, trust=0.5)
+        later = (Round(9 * sets, 20 + 4 * sets, config.width, sets, trust=1.0) for _ in range(config.revisions))
+        self.rounds = nn.ModuleList([first, *later])
 
-    def forward(self, cells_BTMP: Tensor, descriptors_BMPD: Tensor, labels: Labels) -> tuple[Kernel, Tensor]:
-        """Return the kernel, and a summary [B, H] of the task."""
-        variance_BMP = cells_BTMP.square().mean(1)
-        live_BMP = (variance_BMP > 1e-6).to(cells_BTMP.dtype)
-        log_weights_BMP = torch.zeros_like(variance_BMP)
-        shape_B5 = cells_BTMP.new_tensor(_START).expand(len(cells_BTMP), -1)
-        numbers_BMPH = task_BH = cells_BTMP.new_zeros(())
+    def forward(self, basis: Basis, cells_BTMP: Tensor, y_BT: Tensor) -> tuple[Kernel, Tensor]:
+        """Return the kernel for a sample of the context, and a summary [B, H] of the task."""
+        cells_BTMP, labels = cells_BTMP - cells_BTMP.mean(1, keepdim=True), Labels.of(y_BT, cells_BTMP.dtype)
+        numbers, news = _marginal_news(basis, cells_BTMP, labels)
+        early_BTMP, early_labels, rows = cells_BTMP, labels, y_BT.shape[1]
+        if self.form == 2 and rows > _EARLY_ROWS:
+            some = spaced(rows, max(rows // 2, _EARLY_ROWS), y_BT.device)
+            early_BTMP, early_labels = cells_BTMP[:, some], Labels.of(y_BT[:, some], cells_BTMP.dtype)
 
-        news, task_news, step_BMP = _marginal_news(cells_BTMP, variance_BMP, live_BMP, labels)
-        news = side_by_side(descriptors_BMPD, news)
-        for layer in self.rounds:
+        shape_B5, live_BMP1 = cells_BTMP.new_tensor(_START[self.form]), numbers.live_BMP.unsqueeze(3)
+        log_weights_BMPW = numbers_BMPH = task_BH = cells_BTMP.new_zeros(())
+        for left, layer in zip(reversed(range(len(self.rounds))), self.rounds, strict=True):
             assert isinstance(layer, Round)
             numbers_BMPH, task_BH = layer(
-                numbers_BMPH + layer.number_input(news), task_BH + layer.task_input(task_news), live_BMP.unsqueeze(3)
+                numbers_BMPH + layer.number_input(news.numbers_BMPF),
+                task_BH + layer.task_input(news.task_BF),
+                live_BMP1,
             )
-            change_BMP = layer.weight_change(functional.gelu(numbers_BMPH)).squeeze(3)
-            log_weights_BMP = log_weights_BMP + change_BMP + layer.trust * step_BMP
-            shape_B5 = shape_B5 + layer.shape_change(task_BH)
-            kernel = _kernel(log_weights_BMP - MASKED * (1 - live_BMP), shape_B5, variance_BMP)
-            if layer is not self.rounds[-1]:
-                news, task_news, step_BMP = _likelihood_news(cells_BTMP, variance_BMP, live_BMP, labels, kernel)
+            change_BMPW = layer.weight_change(functional.gelu(numbers_BMPH))
+            log_weights_BMPW = log_weights_BMPW + change_BMPW + layer.trust * news.weight_step_BMPW
+            shape_B5 = shape_B5 + layer.shape_change(task_BH) + news.shape_step_B5
+            with torch.set_grad_enabled(torch.is_grad_enabled() and not left):
+                kernel = _kernel(log_weights_BMPW - MASKED * (1 - live_BMP1), shape_B5, numbers)
+            if left:
+                sample = (cells_BTMP, labels) if left == 1 else (early_BTMP, early_labels)
+                news = _likelihood_news(*sample, numbers, kernel)
         return kernel, task_BH
 
 
-def _kernel(log_weights_BMP: Tensor, shape_B5: Tensor, variance_BMP: Tensor) -> Kernel:
+def _kernel(log_weights_BMPW: Tensor, shape_B5: Tensor, numbers: _Numbers) -> Kernel:
     """Bound the free numbers, and make the weights' total separate from their shares."""
     shape_B5 = 8 * torch.tanh(shape_B5 / 8)
     total_B1 = (4 - functional.softplus(4 - shape_B5[:, :1])).exp()
-    weights_BF = log_weights_BMP.flatten(1).softmax(1)
-    weights_BF = weights_BF * total_B1 / (weights_BF * variance_BMP.flatten(1)).sum(1, keepdim=True).clamp_min(1e-6)
+    weights_BWF = log_weights_BMPW.flatten(1, 2).mT.softmax(2)
+    sums_BW1 = (weights_BWF * numbers.variance_BMP.flatten(1).unsqueeze(1)).sum(2, keepdim=True).clamp_min(1e-6)
+    weights_BWF = weights_BWF * total_B1.unsqueeze(2) / sums_BW1
     shares_B3 = shape_B5[:, 1:4].softmax(1)
     amplitudes_B4 = torch.cat([shares_B3[:, :2], shares_B3[:, 2:] / total_B1, shape_B5[:, 4:].exp() + _LEAST_NOISE], 1)
-    return Kernel((weights_BF + 1e-12).sqrt().unsqueeze(1), amplitudes_B4, total_B1.sqrt().unsqueeze(2))
+    gains_BWF = (weights_BWF.index_select(2, numbers.numbers_F) + 1e-12).sqrt()
+    live_B1E = numbers.live_BMP.flatten(1).gather(1, numbers.codes_BE).unsqueeze(1)
+    codes_BWE = (weights_BWF.take_along_dim(numbers.codes_BE.unsqueeze(1), 2) + 1e-12) * live_B1E
+    reach_B11 = total_B1.sqrt().unsqueeze(2)
+    return Kernel(numbers.numbers_F, numbers.codes_BE, gains_BWF, codes_BWE, amplitudes_B4, reach_B11)
 
 
 @torch.no_grad()
-def _marginal_news(cells_BTMP: Tensor, variance_BMP: Tensor, live_BMP: Tensor, labels: Labels) -> tuple[Tensor, ...]:
+def _marginal_news(basis: Basis, cells_BTMP: Tensor, labels: Labels) -> tuple[_Numbers, _News]:
     """How much of each number's variance lies between the classes, the task's size, and a step by the former."""
-    rows, rates_B11C = cells_BTMP.shape[1], labels.rates_B1C.unsqueeze(1)
+    tasks, rows, _, size = cells_BTMP.shape
     classes_B = (labels.rates_B1C > 0).sum((1, 2)).clamp_min(2).to(cells_BTMP.dtype)
-    moments_BMPC = torch.einsum("btmp,btc->bmpc", cells_BTMP, labels.one_hot_BTC / rows).square()
-    moments_BMPC /= variance_BMP.clamp_min(1e-6).unsqueeze(3)
-    between_BMP = (moments_BMPC / rates_B11C.clamp_min(1e-9)).sum(3).clamp(max=1)
-    explained_BMP = moments_BMPC.sum(3) / labels.spread_B11.square()
-    evidence_BMP = (between_BMP * rows / (classes_B - 1)[:, None, None]).log1p()
+    variance_BMP = cells_BTMP.square().mean(1)
+    moments_BMPC, target_moments_BMPC = (
+        torch.einsum("btmp,btc->bmpc", cells_BTMP, values / rows).square() / variance_BMP.clamp_min(1e-6).unsqueeze(3)
+        for values in (labels.one_hot_BTC, labels.targets_BTC)
+    )
+    between_BMP = (moments_BMPC / labels.rates_B1C.unsqueeze(1).clamp_min(1e-9)).sum(3).clamp(max=1)
+    explained_BMP = target_moments_BMPC.sum(3) * rows
+    evidence_BMP = between_BMP * rows / (classes_B - 1)[:, None, None]
+
+    live_BMP = variance_BMP > 1e-6
+    plain_MP, codes_BE, levels_BM14 = (
+        live_BMP.any(0),
+        classes_B.new_zeros(tasks, 0).long(),
+        cells_BTMP[:, 0, :, None, :0],
+    )
+    if basis.coded_BM is not None:
+        pairs_BM, alike_BM, whole_BM, rest_BM = columns.level_statistics(cells_BTMP[..., 1], labels).unbind(2)
+        variance_BMP[..., -1] = live_BMP[..., -1] * (1 - (pairs_BM + 1) / rows)
+        between_BMP[..., -1], explained_BMP[..., -1] = alike_BM.clamp(0, 1), whole_BM.clamp_min(0).square()
+        evidence_BMP[..., -1] = (3 * rest_BM.clamp_min(0)).square()  # one code stands for many numbers
+        levels = ((pairs_BM + 0.05).log() / 3, 2 * alike_BM.clamp(-1, 1), whole_BM.asinh() / 2, rest_BM.asinh() / 2)
+        levels_BM14 = torch.stack(levels, 2).unsqueeze(2)
+        plain_MP[:, -1] = False
+        coded_BE = live_BMP[..., -1].argsort(dim=1, descending=True, stable=True)[:, : live_BMP[..., -1].sum(1).max()]
+        codes_BE = coded_BE * size + size - 1
+    numbers = _Numbers(variance_BMP, live_BMP.to(cells_BTMP.dtype), plain_MP.flatten().nonzero().squeeze(1), codes_BE)
 
     sizes = (
         torch.full_like(classes_B, math.log(rows / 200)),
-        live_BMP.amax(2).sum(1).clamp(1, 100).log() - 2.3,
+        numbers.live_BMP.amax(2).sum(1).clamp(1, 100).log() - 2.3,
         classes_B.log() - 1,
         2 * labels.spread_B11.flatten().log() + 1,
     )
     size_B4 = torch.stack(sizes, 1)
-    own = (2 * between_BMP.sqrt(), evidence_BMP / 2, (explained_BMP * rows).log1p() / 2, (1.01 - between_BMP).log())
-    return side_by_side(torch.stack(own, 3), size_B4[:, None, None, :3]), size_B4, evidence_BMP
+    own = (2 * between_BMP.sqrt(), evidence_BMP.log1p() / 2, explained_BMP.log1p() / 2, (1.01 - between_BMP).log())
+    news = side_by_side(
+        basis.describe(cells_BTMP, variance_BMP), torch.stack(own, 3), size_B4[:, None, None, :3], levels_BM14
+    )
+    return numbers, _News(news, size_B4, evidence_BMP.log1p().unsqueeze(3), 0.0)
 
 
 @torch.no_grad()
-def _likelihood_news(
-    cells_BTMP: Tensor, variance_BMP: Tensor, live_BMP: Tensor, labels: Labels, kernel: Kernel
-) -> tuple[Tensor, ...]:
+def _likelihood_news(cells_BTMP: Tensor, labels: Labels, numbers: _Numbers, kernel: Kernel) -> _News:
     """What the likelihood wants of each weight and of the kernel's shape, and a step in that direction."""
-    gradients = likelihood_gradients(cells_BTMP.flatten(2) * kernel.gains_B1F, labels.targets_BTC, kernel.amplitudes_B4)
-    # The one-hot columns are correlated. This is how many independent outputs they are worth.
-    squares_B11, cubes_B11 = (labels.rates_B1C.pow(power).sum(2, keepdim=True) for power in (2, 3))
-    outputs_B11 = labels.spread_B11**4 / (squares_B11 - 2 * cubes_B11 + squares_B11**2).clamp_min(1e-9)
-    slopes_BMP2 = (gradients.weights_BF2 * outputs_B11.clamp(1, labels.rates_B1C.shape[2])).unflatten(
-        1, (-1, basis.SIZE)
-    )
+    gradients = likelihood_gradients(kernel.points(cells_BTMP), labels.targets_BTC, kernel)
+    sets = kernel.gains_BWF.shape[1]
+    slopes_BFW2 = gradients.weights_BF22.sum(2, keepdim=True) if sets == 1 else gradients.weights_BF22
+    weights_BFW = torch.cat([kernel.gains_BWF.square(), kernel.code_weights_BWE], 2).mT / kernel.reach_B11.square()
+    found_BFW3 = torch.cat([slopes_BFW2 * labels.outputs_B11.unsqueeze(3), weights_BFW.unsqueeze(3)], 3)
+    all_BFW3 = found_BFW3.new_zeros(*numbers.live_BMP.flatten(1).shape, sets, 3)
+    all_BFW3.scatter_(1, numbers.places_BF[:, :, None, None].expand_as(found_BFW3), found_BFW3)
+    all_BMPW3 = all_BFW3.unflatten(1, numbers.live_BMP.shape[1:])
+    slopes_BMPW2, share_BMPW = all_BMPW3[..., :2], all_BMPW3[..., 2] * numbers.variance_BMP.unsqueeze(3)
 
-    own_BMP4 = _squash(slopes_BMP2)
-    share_BMP = (kernel.gains_B1F / kernel.reach_B11).square().view_as(variance_BMP) * variance_BMP
-    relative_BMP = share_BMP * live_BMP.sum((1, 2), keepdim=True)
-    shares_BMP2 = torch.stack([(share_BMP + 1e-4).log() / 3 + 2, (relative_BMP + 1e-2).log() / 2], 3)
-    news = side_by_side(own_BMP4, shares_BMP2, _squash(slopes_BMP2.sum(2, keepdim=True))[..., 1:])
+    own_BMPW4 = _squash(slopes_BMPW2)
+    relative_BMPW = share_BMPW * numbers.live_BMP.sum((1, 2))[:, None, None, None]
+    shares_BMPW2 = torch.stack([(share_BMPW + 1e-4).log() / 3 + 2, (relative_BMPW + 1e-2).log() / 2], 4)
+    news = side_by_side(own_BMPW4, shares_BMPW2, _squash(slopes_BMPW2.sum(2, keepdim=True))[..., 1:]).flatten(3)
 
     state = (gradients.error_B + 0.01, kernel.reach_B11.flatten(), kernel.amplitudes_B4[:, 3] ** (1 / 3))
     state_B4 = torch.stack([*state, gradients.variance_B.sqrt()], 1).log()
-    task_news = side_by_side(_squash(gradients.amplitudes_B42).flatten(1), _squash(slopes_BMP2.sum((1, 2))), state_B4)
-    return news, task_news, own_BMP4[..., 3]
+    amplitudes_B44, totals_BW4 = _squash(gradients.amplitudes_B42), _squash(slopes_BMPW2.sum((1, 2)))
+    task_news = side_by_side(amplitudes_B44.flatten(1), totals_BW4.flatten(1), state_B4)
+    if sets == 1:
+        return _News(news, task_news, own_BMPW4[..., 3], 0.0)
+    # The three signal amplitudes always sum to 1, so the noise moves against their common step.
+    signal_B1 = _squash(gradients.amplitudes_B42[:, :3].sum(1))[:, 3:]
+    shape_step_B5 = torch.cat([totals_BW4[:, 0, 3:], amplitudes_B44[..., 3] - signal_B1], 1)
+    return _News(news, task_news, own_BMPW4[..., 3], shape_step_B5)
 
 
 def _squash(slopes: Tensor) -> Tensor:
