@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from somtab.config.training import TrainingConfig
+from somtab.model.native import library, operations
 from somtab.model.network import SOMTab
 
 # Muon's quintic iteration: it moves every singular value to about 1 in a few steps, and does not converge further.
@@ -26,6 +27,8 @@ def orthogonalise(matrices: Tensor, steps: int) -> Tensor:
         return orthogonalise(matrices.mT, steps).mT
     a, b, c = _QUINTIC
     x = matrices / torch.linalg.matrix_norm(matrices, keepdim=True).clamp_min(1e-7)
+    if library.takes(x):
+        return operations.newton_schulz(x, steps, _QUINTIC)
     for _ in range(steps):
         gram = x @ x.mT
         x = torch.baddbmm(x, torch.baddbmm(gram, gram, gram, beta=b, alpha=c), x, beta=a)
@@ -47,17 +50,10 @@ class MuonAdamW:
             by_shape[parameter.shape].append(name)
         self._stacks = [(names, self.muon[names[0]].new_zeros(len(names), *shape)) for shape, names in by_shape.items()]
 
-        self._adamw = torch.optim.AdamW(
-            self.adamw.values(),
-            betas=config.adam_betas,
-            eps=config.adam_eps,
-            weight_decay=config.weight_decay,
-            fused=True,
-        )
-        # AdamW would make these at its first step. Made now, a checkpoint has the same tensors at any step.
-        for p in self.adamw.values():
-            moments = {"exp_avg": torch.zeros_like(p), "exp_avg_sq": torch.zeros_like(p)}
-            self._adamw.state[p] = {"step": p.new_zeros(()), **moments}
+        self._moments = {
+            kind: [p.new_zeros(() if kind == "step" else p.shape) for p in self.adamw.values()]
+            for kind in ("step", "exp_avg", "exp_avg_sq")
+        }
 
     @torch.no_grad()
     def step(self, learning_rate: float) -> None:
@@ -72,16 +68,28 @@ class MuonAdamW:
                 if self.config.weight_decay:
                     self.muon[name].mul_(1 - learning_rate * self.config.weight_decay)
                 self.muon[name].sub_(update, alpha=size)
-        self._adamw.param_groups[0]["lr"] = learning_rate
-        self._adamw.step()
+        # The kernel behind `torch.optim.AdamW(fused=True)`. Building that class imports the compiler, for seconds.
+        parameters, (beta1, beta2) = list(self.adamw.values()), self.config.adam_betas
+        steps, means, squares = self._moments.values()
+        torch._foreach_add_(steps, 1)
+        torch._fused_adamw_(
+            *(parameters, [_gradient(p) for p in parameters], means, squares, [], steps),
+            lr=learning_rate,
+            beta1=beta1,
+            beta2=beta2,
+            weight_decay=self.config.weight_decay,
+            eps=self.config.adam_eps,
+            amsgrad=False,
+            maximize=False,
+        )
 
     def state(self) -> Mapping[str, Tensor]:
         """The live state, under `<parameter>/<kind>` names. Copying into it restores a checkpoint."""
         state: dict[str, Tensor] = {}
         for names, momentum in self._stacks:
             state |= {f"{name}/momentum": tensor for name, tensor in zip(names, momentum, strict=True)}
-        for name, parameter in self.adamw.items():
-            state |= {f"{name}/{kind}": tensor for kind, tensor in self._adamw.state[parameter].items()}
+        for kind, tensors in self._moments.items():
+            state |= {f"{name}/{kind}": tensor for name, tensor in zip(self.adamw, tensors, strict=True)}
         return state
 
 
