@@ -5,46 +5,58 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from scipy.special import log_softmax, softmax
 
 from somtab.errors import SomtabError
-from somtab.inference.members import Indices, Member
-from somtab.tables.scaling import fit_scaling
+from somtab.inference.members import Member, is_self_reliant
+from somtab.inference.views import View
+from somtab.model.quantiles import LEVELS
+from somtab.tables.preparation import Prepared
+from somtab.tables.scaling import Values
 
 if TYPE_CHECKING:
     from somtab.model.network import SOMTab
 
-Features = NDArray[np.float64]
-
 
 class Ensemble:
-    """The members with their encoded contexts."""
+    """The members with their encoded contexts.
+
+    `targets` holds class indices or floats. `shares` is what each class should weigh, if not its share of the rows.
+    """
 
     def __init__(
         self,
         network: SOMTab,
         device: torch.device,
         members: Sequence[Member],
-        features: Features,
+        features: Values,
         categorical: NDArray[np.bool_],
-        labels: Indices,
+        targets: NDArray[Any],
+        shares: Values | None = None,
     ) -> None:
-        self._frequencies = np.bincount(labels) / len(labels)
-        self._nothing_to_learn = features.shape[1] == 0 or len(self._frequencies) == 1
-        self._members = [_EncodedMember(network, device, member, features, categorical, labels) for member in members]
+        views = [View(member, features, categorical, targets) for member in members]
+        self._members = [_EncodedMember(network, device, view) for view in views]
+        self._shares, self._constant = shares, None
+        if features.shape[1] and targets.min() < targets.max():
+            for member in self._members:
+                _ = member.passes
+        elif targets.dtype.kind == "f":
+            self._constant = np.quantile(np.concatenate([view.targets for view in views]), LEVELS, method="hazen")
+        else:
+            self._constant = np.bincount(targets) / len(targets) if shares is None else shares
 
-    def probabilities(self, queries: Features) -> NDArray[np.float64]:
-        """The mean of the members' probabilities, [queries, classes]."""
-        if self._nothing_to_learn:
-            return np.tile(self._frequencies, (len(queries), 1))
-        return np.mean([member.probabilities(queries) for member in self._members], axis=0)
+    def answer(self, queries: Values) -> Values:
+        """The mean over the members of the classes' probabilities, or of the quantiles at `LEVELS`."""
+        if self._constant is not None:
+            return np.tile(self._constant, (len(queries), 1))
+        return np.mean([member.answer(queries, self._shares) for member in self._members], axis=0)
 
-    def embeddings(self, queries: Features) -> NDArray[np.float32]:
+    def embeddings(self, queries: Values) -> NDArray[np.float32]:
         """The first member's row embeddings. Members' spaces differ, so they cannot be averaged."""
         return self._members[0].embeddings(queries)
 
@@ -61,55 +73,33 @@ def _explaining_memory() -> Iterator[None]:
 
 
 class _EncodedMember:
-    def __init__(
-        self,
-        network: SOMTab,
-        device: torch.device,
-        member: Member,
-        features: Features,
-        categorical: NDArray[np.bool_],
-        labels: Indices,
-    ) -> None:
-        self._network, self._device, self._member, self._context_rows = network, device, member, len(labels)
-        self._scalings = [
-            fit_scaling(features[:, j], "standard" if categorical[j] else member.scaling) for j in member.features
-        ]
-        scaled = self._scale(features)
-        self._caches = [self._encode(scaled, answers[labels]) for answers in member.questions]
+    def __init__(self, network: SOMTab, device: torch.device, view: View) -> None:
+        self._network, self._device, self._view = network, device, view
 
-    def probabilities(self, queries: Features) -> NDArray[np.float64]:
-        scaled = self._scale(queries)
-        total = np.zeros((len(queries), len(self._member.questions[0])))
-        for answers, cache in zip(self._member.questions, self._caches, strict=True):
-            logits = self._in_blocks(self._network.predict, cache, scaled)[:, : answers.max() + 1]
-            asked = answers >= 0
-            total[:, asked] += log_softmax(logits.astype(np.float64), axis=1)[:, answers[asked]]
-        return np.asarray(softmax(total, axis=1))
-
-    def embeddings(self, queries: Features) -> NDArray[np.float32]:
-        return self._in_blocks(self._network.embed, self._caches[0], self._scale(queries))
-
-    def _scale(self, features: Features) -> NDArray[np.float32]:
-        # The model needs a column, so a table with no usable one gets a column of zeros.
-        scaled = np.zeros((len(features), max(1, len(self._scalings))), dtype=np.float32)
-        for position, j in enumerate(self._member.features):
-            scaled[:, position] = self._scalings[position](features[:, j])
-        return scaled
-
+    @cached_property
     @torch.inference_mode()
     @_explaining_memory()
-    def _encode(self, scaled: NDArray[np.float32], answers: Indices) -> Any:
-        rows = answers >= 0
-        return self._network.encode_context(self._tensor(scaled[rows]), self._tensor(answers[rows]))
+    def passes(self) -> list[tuple[Any, Callable[[Values], Prepared]]]:
+        """Each pass's encoded context, and the function that prepares its queries."""
+        contexts = map(self._view.context, range(len(self._view)))
+        return [(self._network.encode_context(self._tensor(c.X), self._tensor(c.y)), c.prepare) for c in contexts]
+
+    def answer(self, queries: Values, shares: Values | None) -> Values:
+        outputs = [self._in_blocks(self._network.predict, cache, prepare(queries)) for cache, prepare in self.passes]
+        return self._view.answer(outputs, shares)
+
+    def embeddings(self, queries: Values) -> NDArray[np.float32]:
+        cache, prepare = self.passes[0]
+        return self._in_blocks(self._network.embed, cache, prepare(queries))
 
     @torch.inference_mode()
     @_explaining_memory()
     def _in_blocks(
-        self, method: Callable[[Any, torch.Tensor], torch.Tensor], cache: Any, scaled: NDArray[Any]
+        self, method: Callable[[Any, torch.Tensor], torch.Tensor], cache: Any, prepared: Prepared
     ) -> NDArray[np.float32]:
         """Pad to whole blocks: kernels round differently for other shapes, so one shape is used."""
-        rows, size = len(scaled), _block_rows(self._context_rows, self._device)
-        padded = np.pad(scaled, ((0, -rows % size if rows else size), (0, 0)))
+        rows, size = len(prepared), self._block_rows()
+        padded = np.pad(prepared, ((0, -rows % size if rows else size), (0, 0)))
         blocks = self._tensor(padded).split(size, dim=1)
         output = torch.cat([method(cache, block)[0] for block in blocks])[:rows].cpu().numpy()
         if not np.isfinite(output).all():
@@ -118,14 +108,17 @@ class _EncodedMember:
             )
         return output
 
+    def _block_rows(self) -> int:
+        """Queries to a forward pass. It must not depend on how many queries there are."""
+        config, context_rows = self._network.config, len(self._view.targets)
+        if self._device.type != "cpu":
+            return 2048
+        wanted = 64 if context_rows < 256 else 256
+        if is_self_reliant(config) and context_rows > config.kernel.block_rows:
+            wanted = 2048  # each query goes to one part of the context, and each part should get many
+        # Unless each thread gets whole vectors of rows, rounding depends on a row's place in the block.
+        step = 16 * torch.get_num_threads()
+        return step * math.ceil(wanted / step)
+
     def _tensor(self, array: NDArray[Any]) -> torch.Tensor:
         return torch.from_numpy(array).to(self._device)[None]
-
-
-def _block_rows(context_rows: int, device: torch.device) -> int:
-    """Queries to a forward pass. It must not depend on how many queries there are."""
-    if device.type != "cpu":
-        return 2048
-    # Unless each thread gets whole vectors of rows, rounding depends on a row's place in the block.
-    step = 16 * torch.get_num_threads()
-    return step * math.ceil((64 if context_rows < 256 else 256) / step)

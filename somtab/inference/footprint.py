@@ -50,7 +50,7 @@ class Footprint:
         device = next(self.network.parameters()).device
         X = torch.arange(rows * self._width, device=device, dtype=torch.float32).square().sin().view(1, rows, -1)
         y = torch.arange(rows, device=device)[None] % min(self.classes, self.network.config.max_classes)
-        return held_bytes(self.network.encode_context(X, y))
+        return held_bytes(self.network.encode_context(X, X[..., 0] if self.network.task == "regression" else y))
 
 
 def held_bytes(value: object) -> int:

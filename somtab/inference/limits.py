@@ -10,9 +10,12 @@ import numpy as np
 
 from somtab.errors import InputError
 from somtab.inference.members import Indices
+from somtab.tables.scaling import Values
 
 MAX_CONTEXT_ROWS = 60_000
 """Attention over the context takes time in the square of its rows, whatever the memory."""
+MAX_LINEAR_CONTEXT_ROWS = 1_000_000
+"""The limit for a model whose time grows in proportion to the rows."""
 MEMORY_SHARE = 0.5
 """The part of the free memory that the contexts may take. The rest is for the libraries and for fragmentation."""
 LIBRARY_BYTES = 130_000_000
@@ -32,10 +35,11 @@ def choose_context(
     cost: Callable[[int], int],
     free_bytes: int,
     rng: np.random.Generator,
-) -> Indices:
-    """The context's rows in a random order: all of them, or a subsample with a warning.
+    weights: Values | None = None,
+) -> tuple[Indices, Values | None]:
+    """The context's rows and their weights: all of them, or a subsample with a warning.
 
-    ``cost`` gives the bytes that a context of so many rows needs.
+    `cost` gives the bytes that a context of so many rows needs. In regression, all `labels` are zero.
     """
     rows, classes = len(labels), int(labels.max()) + 1
     if classes > row_limit:
@@ -43,23 +47,39 @@ def choose_context(
             f"{classes:,} classes do not fit in max_context_rows={row_limit:,}. Raise it, or merge classes."
         )
     wanted = min(rows, row_limit)
-    size = bisect.bisect_right(range(1, wanted + 1), budget(free_bytes), key=cost)
+    size = most_rows(wanted, cost, free_bytes)
     if size < classes:
+        least = f"one row of each of the {classes:,} classes" if classes > 1 else "a context of one row"
         raise InputError(
-            f"one row of each of the {classes:,} classes needs {_mb(cost(classes) / MEMORY_SHARE + LIBRARY_BYTES)}"
+            f"{least} needs {_mb(cost(classes) / MEMORY_SHARE + LIBRARY_BYTES)}"
             f", and {_mb(free_bytes)} is free. Free some memory, or lower n_estimators."
         )
-    order = rng.permutation(rows)
     if size == rows:
-        return order
+        return np.arange(rows), weights
     cause = f"max_context_rows is {row_limit:,}"
     if size < wanted:
         cause = (
             f"{wanted:,} rows need {_mb(cost(wanted) / MEMORY_SHARE + LIBRARY_BYTES)} of memory and "
             f"{_mb(free_bytes)} is free. Fewer estimators need less"
         )
-    warnings.warn(f"using {size:,} of the {rows:,} context rows, subsampled by class: {cause}.", stacklevel=2)
-    return order[_subsample(labels[order], size)]
+    how = "subsampled by class" if classes > 1 else "drawn at random"
+    warnings.warn(f"using {size:,} of the {rows:,} context rows, {how}: {cause}.", stacklevel=2)
+    # Priority sampling: heavy rows come first, and a light row that is drawn stands for those that are not.
+    priorities = (1 if weights is None else weights) / (1 - rng.random(rows))
+    order = np.argsort(-priorities)
+    chosen = np.sort(order[_subsample(labels[order], size)])
+    if weights is None:
+        return chosen, None
+    priorities[chosen], best_left = 0, np.zeros(classes)
+    np.maximum.at(best_left, labels, priorities)
+    return chosen, np.maximum(weights[chosen], best_left[labels[chosen]])
+
+
+def most_rows(wanted: int, cost: Callable[[int], int], free_bytes: int) -> int:
+    """The longest context of up to `wanted` rows that the memory allows."""
+    if cost(wanted) <= budget(free_bytes):
+        return wanted
+    return bisect.bisect_right(range(1, wanted + 1), budget(free_bytes), key=cost)
 
 
 def _subsample(shuffled: Indices, size: int) -> Indices:

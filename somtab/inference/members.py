@@ -1,13 +1,16 @@
-"""The ensemble's plan: which features, scaling and class order each member takes."""
+"""The ensemble's plan: which rows, features, scaling and view of the target each member takes."""
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtr
 
+from somtab.config.model import ModelConfig
 from somtab.inference.class_tree import Indices, grow_tree
 from somtab.tables.relevance import relevance
 
@@ -21,37 +24,67 @@ SCALINGS = ("standard", "quantile", "standard", "power")
 
 @dataclass(frozen=True)
 class Member:
-    """One view of the table."""
+    """One view of the table. It is stored in pickles, so each default is what the first release did."""
 
     features: Indices
     scaling: str
     questions: list[Indices]
-    """One forward pass each: the answer that stands for each class. See `class_tree` for more than one."""
+    """In classification, one forward pass each: the answer that stands for each class. See `class_tree`."""
+    rows: Indices | None = None
+    """The context rows that it takes, if not all."""
+    statistics: int | None = None
+    """The seed of the target statistics that it feeds for categories, if any."""
+    warped: bool = False
+    """In regression, whether it sees the target with its tails compressed."""
 
 
 def plan_members(
     features: NDArray[np.float64],
     categorical: NDArray[np.bool_],
-    labels: Indices,
+    targets: NDArray[Any],
     count: int,
-    max_classes: int,
+    config: ModelConfig,
     rng: np.random.Generator,
+    chances: NDArray[np.float64] | None = None,
 ) -> list[Member]:
-    """Plan ``count`` members from the context."""
-    classes, width = int(labels.max()) + 1, features.shape[1]
-    scores = None
+    """Plan up to `count` members from the context. `chances` gives each row's chance of being in a member."""
+    regression, width = targets.dtype.kind == "f", features.shape[1]
+    classes = 0 if regression else int(targets.max()) + 1
+    scores = draws = None
     if width > MAX_FEATURES:
-        scores = np.array([relevance(features[:, j], labels, categorical[j]) for j in range(width)])
+        scores = np.array([relevance(features[:, j], targets, categorical[j]) for j in range(width)])
+    if chances is not None and chances.min() < 1:
+        draws = rng.random(len(chances))
+    if scores is None and draws is None and classes <= config.max_classes:
+        count = members_needed(config, count)
     members = []
     for number in range(count):
         chosen = np.arange(width) if scores is None else _choose_features(scores, number, rng)
-        if classes <= max_classes:
-            questions = [_class_order(classes, number)]
+        if classes > config.max_classes:
+            questions = grow_tree(features[:, chosen], targets, config.max_classes, rng if number else None)
         else:
-            questions = grow_tree(features[:, chosen], labels, max_classes, rng if number else None)
-        order = rng.permutation(chosen) if number else chosen
-        members.append(Member(order, SCALINGS[number % len(SCALINGS)], questions))
+            questions = [] if regression else [_class_order(classes, number)]
+        member = Member(
+            rng.permutation(chosen) if number else chosen,
+            SCALINGS[number % len(SCALINGS)],
+            questions,
+            # The members take turns at a light row, so that between them they see as many rows as they can.
+            rows=None if draws is None else np.flatnonzero((draws + number / count) % 1 < chances),
+            statistics=None if is_self_reliant(config) else int(rng.integers(2**31)),
+            warped=regression and number % 2 == 1,
+        )
+        members.append(member)
     return members
+
+
+def is_self_reliant(config: ModelConfig) -> bool:
+    """Whether the model reads categories itself, ignores the order of columns, and takes time linear in the rows."""
+    return config.kernel.enabled and config.kernel.form == 2
+
+
+def members_needed(config: ModelConfig, n_estimators: int) -> int:
+    """Members that see the same rows and columns differ little to a self-reliant model, so it runs fewer."""
+    return math.ceil(n_estimators * config.members / len(SCALINGS))
 
 
 def _class_order(classes: int, number: int) -> Indices:

@@ -1,11 +1,15 @@
-"""Loading a model once a process, and holding its files so that a classifier can carry them."""
+"""Loading a model once a process, holding its files for a pickle, and running it under settings of our own."""
 
 from __future__ import annotations
 
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import torch
 
 from somtab.errors import InputError
@@ -24,7 +28,7 @@ class ModelFiles(NamedTuple):
 
 
 def read_files(folder: Path) -> ModelFiles:
-    """Read a model folder. While it is unchanged, all classifiers share one copy."""
+    """Read a model folder. While it is unchanged, all estimators share one copy."""
     stats = [(folder / name).stat() for name in (CONFIG_FILE, WEIGHTS_FILE)]
     return _read(folder.resolve(), tuple((s.st_ino, s.st_ctime_ns, s.st_size) for s in stats))
 
@@ -51,12 +55,55 @@ def resolve_device(name: str | torch.device) -> torch.device:
     return device
 
 
+@contextmanager
+def standard_settings() -> Iterator[None]:
+    """Compute in plain float32 whatever the calling program has told torch and NumPy, and restore its settings."""
+    with ExitStack() as stack:
+        stack.enter_context(_PROCESS_SETTINGS)
+        stack.enter_context(np.errstate(divide="warn", over="warn", under="ignore", invalid="warn"))
+        if torch.get_default_device().type != "cpu":
+            stack.enter_context(torch.device("cpu"))
+        for device in ("cpu", "cuda"):
+            if torch.is_autocast_enabled(device):
+                stack.enter_context(torch.autocast(device, enabled=False))
+        yield
+
+
+class _ProcessSettings:
+    """The settings that all threads share. The first thread to come changes them, and the last to go restores them."""
+
+    def __init__(self) -> None:
+        self._lock, self._users, self._undo = threading.Lock(), 0, ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            self._users += 1
+            if (dtype := torch.get_default_dtype()) != torch.float32:
+                self._undo.callback(torch.set_default_dtype, dtype)
+                torch.set_default_dtype(torch.float32)
+            backends = torch.backends
+            for kernels in (backends.cuda.matmul, backends.mkldnn.matmul, backends.mkldnn.conv):
+                if (precision := kernels.fp32_precision) not in ("none", "ieee"):
+                    self._undo.callback(setattr, kernels, "fp32_precision", precision)
+                    kernels.fp32_precision = "ieee"
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._undo.close()
+
+
+_PROCESS_SETTINGS = _ProcessSettings()
+
+
 @lru_cache(maxsize=4)
 def _read(folder: Path, _signature: object) -> ModelFiles:
     return ModelFiles((folder / CONFIG_FILE).read_bytes(), (folder / WEIGHTS_FILE).read_bytes(), str(folder))
 
 
 @lru_cache(maxsize=4)
+@standard_settings()
 def _load(files: ModelFiles, device: torch.device, dtype: torch.dtype) -> SOMTab:
     with staged_as(files.origin) as folder:
         (folder / CONFIG_FILE).write_bytes(files.config)

@@ -12,8 +12,10 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from somtab.config.base import TaskKind
 from somtab.errors import InputError, SomtabError
-from somtab.model.format import CONFIG_FILE, WEIGHTS_FILE, read_document
+from somtab.model.format import CONFIG_FILE, WEIGHTS_FILE, read_document, read_task
+from somtab.storage import local
 from somtab.storage.atomic import atomic_write
 from somtab.storage.folder import open_folder
 from somtab.storage.secrets import redact
@@ -22,8 +24,9 @@ if TYPE_CHECKING:
     from somtab.tracking.registry import Version
 
 PRETRAINED = Path(__file__).resolve().parents[1] / "pretrained"
-PACKAGED = PRETRAINED if (PRETRAINED / CONFIG_FILE).exists() else PRETRAINED / "small"
+PACKAGED = PRETRAINED / "small"
 DEFAULT_MODELS = {"classification": "packaged:small", "regression": "packaged:small-regression"}
+_ESTIMATORS = {"classification": "SOMTabClassifier", "regression": "SOMTabRegressor"}
 _PATIENCE = 20.0  # seconds of retries: someone is waiting for this, unlike for a checkpoint
 
 logger = logging.getLogger(__name__)
@@ -32,6 +35,17 @@ logger = logging.getLogger(__name__)
 def resolve_model(address: str | Path | None, tracking_uri: str | None = None) -> Path:
     """The local folder of a model. None is the packaged classifier, and an alias is looked up afresh."""
     return find_model(address, tracking_uri)[0]
+
+
+def resolve_for_task(address: str | Path | None, task: TaskKind, tracking_uri: str | None = None) -> Path:
+    """The local folder of a model that must be for `task`. None is the packaged model of that task."""
+    folder = resolve_model(DEFAULT_MODELS[task] if address is None else address, tracking_uri)
+    if (found := read_task(folder)) != task:
+        raise InputError(
+            f"the model {redact(str(address))} is for {found}, and this is {task}. "
+            f"Use it with {_ESTIMATORS[found]}, or choose a model for {task}, such as {DEFAULT_MODELS[task]}."
+        )
+    return folder
 
 
 def find_model(address: str | Path | None, tracking_uri: str | None = None) -> tuple[Path, Version | None]:
@@ -75,9 +89,7 @@ def copy_model(source: Path, destination: Path, overwrite: bool = False) -> None
 
 def cache_folder() -> Path:
     """Where downloaded models are kept."""
-    if chosen := os.environ.get("SOMTAB_CACHE"):
-        return Path(chosen).expanduser().absolute() / "models"
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "somtab" / "models"
+    return local.cache_folder() / "models"
 
 
 @contextmanager
@@ -92,8 +104,6 @@ def staged_as(origin: str) -> Iterator[Path]:
 
 def _packaged(name: str) -> Path:
     folders = {config.parent.name: config.parent for config in PRETRAINED.glob(f"*/{CONFIG_FILE}")}
-    if PACKAGED == PRETRAINED:
-        folders["small"] = PACKAGED
     if not folders:
         raise InputError("this installation has no packaged model. Reinstall somtab, or give a model's address.")
     if name not in folders:

@@ -63,8 +63,18 @@ def fit_preparation(
 
 
 def _fit_scalings(context: Values, categorical: NDArray[np.bool_], scaling: str) -> Callable[[Values], Values]:
-    fitted = [fit_scaling(x, "standard" if coded else scaling) for x, coded in zip(context.T, categorical, strict=True)]
-    return lambda X: np.array([f(x) for f, x in zip(fitted, X.T, strict=True)]).reshape(X.shape[::-1]).T
+    """Codes and flags always get the standard scaling."""
+    plain = categorical | (scaling == "standard")
+    blocks = [(chosen, name) for chosen, name in ((plain, "standard"), (~plain, scaling)) if chosen.any()]
+    fitted = [(chosen, fit_scaling(context[:, chosen], name)) for chosen, name in blocks]
+
+    def scale(values: Values) -> Values:
+        scaled = np.empty(values.shape)
+        for chosen, transform in fitted:
+            scaled[:, chosen] = transform(values[:, chosen])
+        return scaled
+
+    return scale
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,23 @@ import pandas as pd
 import pytest
 
 from somtab import SOMTabClassifier
+from somtab.config.load import load_recipe
+from somtab.inference.regressor import SOMTabRegressor
+from somtab.model.format import save_model
+from somtab.training.initial import initial_model
+
+
+@pytest.fixture(scope="session")
+def tiny_regressor(tmp_path_factory):
+    """The folder of an untrained `smoke` model for regression."""
+    folder = tmp_path_factory.mktemp("tiny") / "regressor"
+    save_model(initial_model(load_recipe("smoke", ["task=regression"])), folder, {"recipe_name": "smoke"})
+    return folder
+
+
+@pytest.fixture
+def make_regressor(tiny_regressor):
+    return lambda **settings: SOMTabRegressor(**{"model": tiny_regressor, "n_estimators": 2, **settings})
 
 
 @pytest.fixture

@@ -22,7 +22,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
 from somtab.errors import InputError
-from somtab.inference import classifier
+from somtab.inference import estimator
 from somtab.model.format import load_model
 from somtab.model.network import SOMTab
 
@@ -84,7 +84,7 @@ def test_a_row_gets_the_same_bits_alone_as_in_any_batch(make, table, precision, 
     expected = model.predict_proba(X)
     for row in (0, 31, 59):
         assert_array_equal(model.predict_proba(X[row : row + 1])[0], expected[row])
-    monkeypatch.setattr(classifier, "CHUNK_ROWS", 100)
+    monkeypatch.setattr(estimator, "CHUNK_ROWS", 100)
     order = np.random.default_rng(0).integers(60, size=333)
     wild = X[:1].assign(size=np.inf, colour="mauve", day=-1e300)
     found = model.predict_proba(pd.concat([wild, X.iloc[order]]))
@@ -138,7 +138,7 @@ def test_the_context_is_encoded_once(make, table, monkeypatch):
 
 
 def test_arrays_held_while_predicting_do_not_grow_with_the_queries(make, monkeypatch):
-    monkeypatch.setattr(classifier, "CHUNK_ROWS", 128)
+    monkeypatch.setattr(estimator, "CHUNK_ROWS", 128)
     X = np.random.default_rng(0).normal(size=(2560, 8)).astype(np.float32)
     model = make(n_estimators=1).fit(X[:20], np.arange(20) % 2)
 
@@ -202,7 +202,7 @@ def test_a_pickle_of_an_earlier_release_keeps_its_answers(fixture):
 
 def test_a_newer_pickle_is_refused(make):
     with pytest.raises(InputError, match="Upgrade somtab"):
-        make().__setstate__({"format_version": classifier.PICKLE_VERSION + 1})
+        make().__setstate__({"format_version": estimator.PICKLE_VERSION + 1})
 
 
 def test_a_failed_fit_keeps_the_last_one_and_a_new_fit_forgets_it(make, table):

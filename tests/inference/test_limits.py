@@ -14,7 +14,7 @@ LABELS = np.repeat([0, 1, 2, 3], [8000, 1990, 9, 1])
 
 
 def choose(row_limit=10**6, free=10**12):
-    return choose_context(LABELS, row_limit, lambda rows: 1000 * rows, free, np.random.default_rng(0))
+    return choose_context(LABELS, row_limit, lambda rows: 1000 * rows, free, np.random.default_rng(0))[0]
 
 
 @pytest.mark.filterwarnings("error")

@@ -7,13 +7,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
+from somtab.config.model import ModelConfig
 from somtab.inference.class_tree import grow_tree, tree_size
 from somtab.inference.ensemble import Ensemble
 from somtab.inference.members import MAX_FEATURES, plan_members
 
 
 def plan(features, labels, count=4):
-    return plan_members(features, np.zeros(features.shape[1], bool), labels, count, 10, np.random.default_rng(0))
+    return plan_members(
+        features, np.zeros(features.shape[1], bool), labels, count, ModelConfig(), np.random.default_rng(0)
+    )
 
 
 def test_members_differ_in_feature_order_class_order_and_scaling():
@@ -54,6 +57,8 @@ def test_like_classes_share_a_group():
 class Counting:
     """Answers with the classes' shares among context rows of equal value, which any tree must reproduce."""
 
+    config = ModelConfig()
+
     def encode_context(self, X, y):
         return X[0, :, 0], torch.nn.functional.one_hot(y[0], 10).float()
 
@@ -68,4 +73,4 @@ def test_class_orders_and_trees_are_undone_exactly(classes):
     groups, labels = np.divmod(np.repeat(np.arange(2 * classes), counts.ravel()), classes)
     X = groups[:, None].astype(float)
     ensemble = Ensemble(Counting(), torch.device("cpu"), plan(X, labels), X, np.zeros(1, bool), labels)
-    assert_allclose(ensemble.probabilities(np.array([[0.0], [1.0]])), counts / counts.sum(1, keepdims=True), rtol=1e-5)
+    assert_allclose(ensemble.answer(np.array([[0.0], [1.0]])), counts / counts.sum(1, keepdims=True), rtol=1e-5)

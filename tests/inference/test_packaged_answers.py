@@ -118,3 +118,26 @@ def test_show_without_an_argument_describes_it(capsys):
     with pytest.raises(SystemExit, match="0"):
         main(["models", "show"])
     assert read_document(PACKAGED)["weights_sha256"] in capsys.readouterr().out
+
+
+SHOP, NUMBER = RNG.integers(150, size=1250), RNG.normal(size=1250)
+EFFECT = RNG.normal(size=150)[SHOP]
+MANY_LEVELS = {
+    "decides the label": (EFFECT > 0, 0.95),
+    "decides among five classes": (RNG.integers(5, size=150)[SHOP], 0.95),
+    "adds to a number": (EFFECT + NUMBER > 0, 0.86),
+    "turns a number round": (EFFECT * NUMBER > 0, 0.9),
+    "is noise": (NUMBER > 0, 0.97),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", MANY_LEVELS)
+def test_a_category_with_many_levels_that(name):
+    y, least = MANY_LEVELS[name]
+    X = pd.DataFrame({"shop": [f"shop {s}" for s in SHOP], "number": NUMBER, "noise": NUMBER[::-1]})
+    assert accuracy(X, y, context=1000) >= least
+
+
+def test_a_category_that_alone_decides_keeps_its_repeated_rows():
+    assert accuracy(pd.DataFrame({"shop": [f"shop {s}" for s in SHOP]}), EFFECT > 0, context=1000) >= 0.95

@@ -1,0 +1,162 @@
+"""What the classifier and the regressor share: their arguments, the context, chunked answers and pickling."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import NDArray
+from sklearn.base import BaseEstimator
+from sklearn.utils import Tags, check_random_state
+from sklearn.utils.validation import check_is_fitted
+
+from somtab.config.base import TaskKind
+from somtab.errors import InputError
+from somtab.inference.fitted import Fitted, fit_context
+from somtab.inference.importances import column_importances
+from somtab.inference.networks import read_files, standard_settings
+from somtab.inference.sources import resolve_for_task
+from somtab.tables.frames import Frame, as_frame
+from somtab.tables.scaling import Values
+
+PICKLE_VERSION = 2
+CHUNK_ROWS = 4096
+"""Queries are converted, encoded and answered this many at a time."""
+CHUNK_CELLS = 2**23
+"""Chunks of a wide table are shorter, to hold about this many cells."""
+
+
+class InContextEstimator(BaseEstimator):
+    """An estimator whose `fit` encodes the labelled rows and trains nothing."""
+
+    task: ClassVar[TaskKind]
+
+    def __init__(
+        self,
+        model: str | Path | None = None,
+        n_estimators: int = 4,
+        precision: str = "auto",
+        device: str = "auto",
+        random_state: int | np.random.RandomState | None = 0,
+        *,
+        max_context_rows: int | None = None,
+    ) -> None:
+        self.model = model
+        self.n_estimators = n_estimators
+        self.precision = precision
+        self.device = device
+        self.random_state = random_state
+        self.max_context_rows = max_context_rows
+
+    def embed(self, X: Any) -> NDArray[np.float32]:
+        """A vector for each row: how the model represents it, given the context."""
+        return self._in_chunks(X, lambda rows: self._fitted.ensemble(self.device, self.precision).embeddings(rows))
+
+    @property
+    @standard_settings()
+    def feature_importances_(self) -> Values:
+        """Each column's share of the rise in squared error when it is shuffled. It is worked out when first read."""
+        check_is_fitted(self)
+        if self._fitted.importances is None:
+            self._fitted.importances = column_importances(self._fitted, self.device, self.precision)
+        return self._fitted.importances.copy()
+
+    @standard_settings()
+    def _fit(self, frame: Frame, targets: NDArray[Any], weights: Values | None, shares: Values | None = None) -> None:
+        """Take the rows whose weight is above zero as the context. Nothing changes if this fails."""
+        n_estimators = positive_integer("n_estimators", self.n_estimators)
+        limit = None if self.max_context_rows is None else positive_integer("max_context_rows", self.max_context_rows)
+        if weights is not None:
+            rows = np.flatnonzero(weights)
+            frame, targets, weights = frame.subset(rows), targets[rows], weights[rows]
+            weights = weights if weights.min() < weights.max() else None
+        fitted = fit_context(
+            frame,
+            targets,
+            weights,
+            shares,
+            read_files(resolve_for_task(self.model, self.task)),
+            device=self.device,
+            precision=self.precision,
+            n_estimators=n_estimators,
+            row_limit=limit,
+            rng=generator(self.random_state),
+        )
+        fitted.ensemble(self.device, self.precision)
+        self._fitted = fitted
+        self.column_kinds_ = fitted.encoder.kinds
+        self.n_context_rows_ = len(fitted.targets)
+        self.n_features_in_ = len(frame.names)
+        self.__dict__.pop("feature_names_in_", None)
+        if all(isinstance(name, str) for name in frame.names):
+            self.feature_names_in_ = np.array(frame.names, dtype=object)
+
+    def _answer(self, X: Any, finish: Callable[[Values], NDArray[Any]]) -> NDArray[Any]:
+        """`finish` turns a chunk of probabilities or quantiles into what the caller asked for."""
+        return self._in_chunks(X, lambda rows: finish(self._fitted.answer(rows, self.device, self.precision)))
+
+    @standard_settings()
+    def _in_chunks(self, X: Any, method: Callable[[Values], NDArray[Any]]) -> NDArray[Any]:
+        """Fill one output array a chunk at a time, so that nothing else grows with the queries."""
+        check_is_fitted(self)
+        frame = as_frame(X)
+        output, start = None, 0
+        rows = min(CHUNK_ROWS, 256 * max(1, CHUNK_CELLS // (256 * self.n_features_in_)))
+        for queries in self._fitted.encoder.chunks(frame, rows, type(self).__name__):
+            part = method(queries)
+            if output is None:
+                output = np.empty((frame.rows, *part.shape[1:]), dtype=part.dtype)
+            output[start : start + len(part)] = part
+            start += len(part)
+        return method(self._fitted.features[:0]) if output is None else output
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        tags.input_tags.string = True
+        tags.input_tags.sparse = True
+        return tags
+
+    def __getstate__(self) -> dict[str, Any]:
+        attributes = dict(vars(self))
+        fitted = attributes.pop("_fitted", None)
+        return {
+            "format_version": PICKLE_VERSION,
+            "attributes": attributes,
+            "fitted": None if fitted is None else fitted.to_state(),
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if state["format_version"] > PICKLE_VERSION:
+            raise InputError(
+                f"this estimator was saved in format {state['format_version']}, and this release "
+                f"reads up to {PICKLE_VERSION}. Upgrade somtab."
+            )
+        self.__dict__.update(vars(InContextEstimator()), **state["attributes"])
+        if state["fitted"] is not None:
+            self._fitted = Fitted.from_state(state["fitted"])
+
+
+def context_of(estimator: InContextEstimator) -> Fitted:
+    """What a fitted estimator made of its table, for fine-tuning."""
+    return estimator._fitted
+
+
+def generator(random_state: Any) -> np.random.Generator:
+    """NumPy's generator for one of scikit-learn's `random_state` values."""
+    try:
+        return np.random.default_rng(check_random_state(random_state).randint(2**31 - 1))
+    except ValueError as error:
+        raise InputError(
+            f"random_state must be None, a RandomState or a whole number from 0 to 2**32 - 1, not {random_state!r}."
+        ) from error
+
+
+def positive_integer(name: str, value: object) -> int:
+    """The argument `name` as an integer of at least 1."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < 1:
+        raise InputError(f"{name} must be a whole number of at least 1, not {value!r}.")
+    return int(value)

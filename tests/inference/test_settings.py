@@ -1,0 +1,92 @@
+"""Whatever the calling program has told torch, the answers are the same, and its settings come back."""
+
+import shutil
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+
+import numpy as np
+import pytest
+import torch
+from numpy.testing import assert_allclose
+
+from somtab import SOMTabClassifier
+from somtab.inference.networks import standard_settings
+from somtab.inference.sources import PACKAGED
+
+X = np.random.default_rng(0).normal(size=(100, 3))
+
+
+@contextmanager
+def changed(setter, value, usual):
+    setter(value)
+    try:
+        yield
+    finally:
+        setter(usual)
+
+
+def backend_precision(value):
+    torch.backends.fp32_precision = value
+
+
+def state():
+    kernels = torch.backends.cuda.matmul, torch.backends.mkldnn.matmul, torch.backends.mkldnn.conv
+    modes = torch.is_grad_enabled(), torch.is_autocast_enabled("cpu"), torch.are_deterministic_algorithms_enabled()
+    return torch.get_default_dtype(), torch.get_default_device(), [k.fp32_precision for k in kernels], modes
+
+
+SETTINGS = {
+    "float64": lambda: changed(torch.set_default_dtype, torch.float64, torch.float32),
+    "bfloat16": lambda: changed(torch.set_default_dtype, torch.bfloat16, torch.float32),
+    "default device": lambda: changed(torch.set_default_device, "meta", None),
+    "device block": lambda: torch.device("meta"),
+    "backend precision": lambda: changed(backend_precision, "tf32", "none"),
+    "matmul precision": lambda: changed(torch.set_float32_matmul_precision, "medium", "highest"),
+    "autocast": lambda: torch.autocast("cpu"),
+    "no gradients": torch.no_grad,
+    "inference mode": torch.inference_mode,
+    "deterministic": lambda: changed(torch.use_deterministic_algorithms, True, False),
+    "no oneDNN": lambda: changed(lambda on: setattr(torch.backends.mkldnn, "enabled", on), False, True),
+    "NumPy raises": lambda: np.errstate(all="raise"),
+}
+
+
+def answers(model=None):
+    return SOMTabClassifier(model, 1, "float32").fit(X[:70], X[:70, 0] > 0).predict_proba(X[70:])
+
+
+@pytest.mark.parametrize("name", SETTINGS)
+def test_a_global_setting_changes_nothing_and_is_left_as_it_was(name, tmp_path):
+    not_yet_loaded = shutil.copytree(PACKAGED, tmp_path / "model")
+    with SETTINGS[name]():
+        before = state()
+        found = answers(not_yet_loaded)
+        assert state() == before
+    assert_allclose(found, answers(), atol=1e-5)
+
+
+@pytest.mark.parametrize("name", ["backend precision", "matmul precision"])
+def test_a_gpu_would_multiply_in_full_precision(name):
+    with SETTINGS[name]():
+        with standard_settings():
+            assert torch.backends.cuda.matmul.fp32_precision == "ieee"
+        assert name == "backend precision" or torch.get_float32_matmul_precision() == "medium"
+
+
+def test_threads_that_overlap_restore_the_default_type_once():
+    expected = answers()
+    with SETTINGS["float64"](), ThreadPoolExecutor(3) as pool:
+        assert_allclose(list(pool.map(answers, [None] * 6)), [expected] * 6, atol=1e-5)
+        assert torch.get_default_dtype() == torch.float64
+
+
+@pytest.mark.slow
+def test_settings_made_before_the_import_change_nothing_either():
+    code = (
+        "import torch; torch.set_default_dtype(torch.float64); torch.set_default_device('meta')\n"
+        "from tests.inference.test_settings import answers; print(answers()[:, 0].tolist())"
+    )
+    found = subprocess.check_output([sys.executable, "-c", code], text=True, cwd=PACKAGED.parents[2])
+    assert_allclose(np.array(found.strip("[]\n").split(","), dtype=float), answers()[:, 0], atol=1e-5)
