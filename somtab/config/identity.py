@@ -52,6 +52,7 @@ def describe_changes(stored: Mapping[str, Any], current: Mapping[str, Any]) -> s
 
 
 def _select(recipe: Recipe, prefixes: tuple[str, ...]) -> dict[str, Any]:
+    """Real tables may move, because their checksums say which they are."""
     flat = flatten(recipe)
     flat["stage1.steps"], flat["stage2.steps"] = recipe.stage_steps
-    return {key: value for key, value in flat.items() if key.startswith(prefixes)}
+    return {key: value for key, value in flat.items() if key.startswith(prefixes) and key != "prior.tables.path"}

@@ -83,6 +83,11 @@ def validate(schema: type[_Schema], values: Mapping[str, Any], source: str) -> _
 def _describe(fault: Mapping[str, Any], schema: type[BaseModel], known: set[str]) -> tuple[str, str]:
     """The key at fault (with its value where that helps), and what is wrong."""
     key, value = ".".join(map(str, fault["loc"])), fault["input"]
+    if ".custom." in key:  # Its keys have names that the user chose.
+        wanted = (
+            "unknown key. A custom prior has function, share and options" if fault["type"] == "extra_forbidden" else ""
+        )
+        return key, wanted or fault["msg"].removeprefix("Value error, ").lower()
     if fault["type"] == "extra_forbidden":
         if isinstance(value, Mapping):
             key = next(iter(flatten(value, key + ".")), key)

@@ -12,6 +12,7 @@ from somtab.config.prior import PriorConfig
 from somtab.errors import InputError, SomtabError
 from somtab.prior import validity
 from somtab.prior.arrays import standardise
+from somtab.prior.custom import custom_draft
 from somtab.prior.draws import Draws, random_stream
 from somtab.prior.gaps import add_gaps
 from somtab.prior.graph_prior import graph_draft
@@ -94,6 +95,10 @@ def draw_components(draws: Draws) -> Components:
     config = draws.config
     mixtures = config.mix, config.graph_families, config.tail_regimes, config.scm.kinds, config.target.thresholds
     prior, family, regime, kind, thresholds = (draws.choice(mixture) for mixture in mixtures)
+    if own := config.own_shares():
+        source = draws.choice(own | {"": max(1 - sum(own.values()), 0)})
+        if source:
+            return Components(source, None, None, None, thresholds)
     needs_skill = config.validity.min_skill > 0 and not draws.chance(config.validity.unskilled_rate)
     if draws.sometimes(config.records.share):
         return Components("records", None, None, None, thresholds, draws.choice(config.records.mechanisms), needs_skill)
@@ -103,6 +108,12 @@ def draw_components(draws: Draws) -> Components:
 
 
 def _draft(draws: Draws, components: Components, classes: int, rows: int, features: int) -> Draft:
+    if components.prior == "tables":
+        from somtab.prior.real_tables import table_draft  # pandas is slow to import
+
+        return table_draft(draws, classes, rows, features)
+    if components.prior.startswith("custom."):
+        return custom_draft(draws, components.prior.removeprefix("custom."), classes, rows, features)
     if components.mechanism:
         return records_draft(draws, components.mechanism, classes, rows, features)
     if components.scm_kind:
@@ -123,13 +134,14 @@ def _attempt(draws: Draws, components: Components, classes: int, rows: int, feat
         order = validity.find_row_order(draws, y, n_context)
 
     columns = draft.columns()
+    offered = len(columns)
     if draft.missing is None:
         separate_twins(draws, columns)
     columns = standardise(columns)
     kept = shuffle_varying(draws, columns)
     columns = columns.take(kept, axis=0)
     validity.require_finite(columns)
-    validity.require_informative(draws, columns, signal, features)
+    validity.require_informative(draws, columns, signal, offered)
 
     y = numeric_target(draws, signal, columns) if y is None else y
     if not classes:

@@ -20,7 +20,7 @@ REASONS = {
     CONSTANT_FEATURES: "too few features vary",
     UNCORRELATED: "no feature is correlated with the target",
     UNSKILLED: "a quick learner did no better than a constant answer",
-    CONSTANT_TARGET: "a numeric target hardly varied in the context",
+    CONSTANT_TARGET: "the target hardly varied, or a table's column could not be one",
 }
 
 

@@ -194,6 +194,8 @@ class PriorConfig(Section):
     """Numeric targets."""
     preparation: Literal["task", "context"] = "task"
     """`task` standardises and clips all rows together. `context` prepares a task as the estimators prepare a table."""
+    category_statistics: bool = True
+    """Whether `context` adds target statistics for categories with many levels, as it does for most models."""
     custom: dict[Name, CustomPrior] = Field(default_factory=dict)
     """Your own generators, each under a name: `prior.custom.NAME.function`, `.share` and `.options.*`."""
     tables: TablesConfig = TablesConfig()

@@ -1,0 +1,101 @@
+"""A user's own generator: `prior.custom.NAME.function`. Only making a task imports it."""
+
+import copy
+import importlib
+import os
+import sys
+import traceback
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from somtab.config.prior.own import CustomPrior
+from somtab.errors import InputError
+from somtab.prior.draws import Draws
+from somtab.prior.fingerprint import source_fingerprint
+from somtab.prior.own import own_draft
+from somtab.prior.task import Draft
+
+
+def custom_draft(draws: Draws, name: str, classes: int, rows: int, features: int) -> Draft:
+    """One call of the generator. `classes` is 0 for a numeric target."""
+    X, y = call_generator(name, draws.config.custom[name], int(draws.rng.integers(2**63)), rows, features, classes)
+    if classes:
+        found, y = np.unique(y, return_inverse=True)
+        if len(found) > draws.config.max_classes:
+            raise _refusal(
+                name,
+                draws.config.custom[name],
+                f"returned {len(found)} different labels when asked for {classes}, and prior.max_classes is "
+                f"{draws.config.max_classes}. Return class labels, or set task=regression",
+            )
+    return own_draft(draws, X, y, classes, [], {})
+
+
+def call_generator(
+    name: str, config: CustomPrior, seed: int, rows: int, features: int, classes: int
+) -> tuple[NDArray[np.float64], NDArray[Any]]:
+    """The generator's `X` and `y`, once they are known to have the right form."""
+    function = load_generator(name, config)[0]
+    asked = f"rows={rows}, features={features}, classes={classes}"
+    try:
+        result = function(np.random.default_rng(seed), rows, features, classes, **copy.deepcopy(config.options))
+    except (Exception, SystemExit) as error:
+        raise _refusal(name, config, f"raised {_describe(error)} for {asked}") from error
+    if not isinstance(result, tuple | list) or len(result) != 2:
+        raise _refusal(name, config, f"returned {type(result).__name__}. Return two arrays, X and y")
+    try:
+        X, y = np.array(result[0], np.float64), np.array(result[1], None if classes else np.float64)
+    except (TypeError, ValueError) as error:
+        raise _refusal(name, config, f"returned values that are not arrays of numbers ({error})") from error
+    if X.ndim != 2 or len(X) != rows or not 1 <= X.shape[1] <= features or y.shape != (rows,):
+        wanted = f"X of shape ({rows}, {features}), or with fewer columns, and y of shape ({rows},)"
+        raise _refusal(name, config, f"returned the shapes {X.shape} and {y.shape} for {asked}. Return {wanted}")
+    if classes and (y.dtype.kind not in "biufU" or (y.dtype.kind == "f" and not np.isfinite(y).all())):
+        raise _refusal(name, config, f"returned labels that are missing or not plain values for {asked}")
+    return X, y
+
+
+def load_generator(name: str, config: CustomPrior) -> tuple[Callable[..., Any], str]:
+    """The function and its fingerprint, which must be the recipe's if that has one."""
+    try:
+        function, fingerprint = _load(config.function, os.getcwd())
+    except InputError as error:
+        raise _refusal(name, config, str(error)) from error
+    if config.fingerprint not in (None, fingerprint):
+        cause = "has changed since the recipe recorded its fingerprint. Restore its source, or set"
+        raise _refusal(name, config, f"{cause} prior.custom.{name}.fingerprint=null and another run.name")
+    return function, fingerprint
+
+
+@cache
+def _load(address: str, folder: str) -> tuple[Callable[..., Any], str]:
+    module_name, _, attribute = address.partition(":")
+    if module_name == "__main__":
+        raise InputError("is in the running script, which prior workers cannot import. Move it to a file of its own")
+    if folder not in sys.path:
+        sys.path.append(folder)
+    importlib.invalidate_caches()
+    try:
+        module = importlib.import_module(module_name)
+    except (Exception, SystemExit) as error:
+        if isinstance(error, ModuleNotFoundError) and f"{module_name}.".startswith(f"{error.name}."):
+            raise InputError(f"is neither in {folder} nor installed. Run the command beside its file") from error
+        raise InputError(f"cannot be imported: {_describe(error)}") from error
+    function = getattr(module, attribute, None)
+    if not callable(function):
+        raise InputError(f"does not exist: {module.__file__} has no function '{attribute}'")
+    return function, source_fingerprint(module, attribute)
+
+
+def _describe(error: BaseException) -> str:
+    frames = [frame for frame in traceback.extract_tb(error.__traceback__)[1:] if "importlib" not in frame.filename]
+    where = f" at {os.path.basename(frames[0].filename)}:{frames[0].lineno}" if frames else ""
+    return f"{type(error).__name__} ({error}){where}"
+
+
+def _refusal(name: str, config: CustomPrior, cause: str) -> InputError:
+    return InputError(f"prior.custom.{name}: {config.function} {cause}.")

@@ -1,0 +1,60 @@
+"""A fingerprint of a function's source, which comments, layout and unrelated code in its file do not change."""
+
+import ast
+import hashlib
+import inspect
+import sys
+from pathlib import Path
+from types import ModuleType
+
+from somtab.errors import InputError
+
+
+def source_fingerprint(module: ModuleType, name: str) -> str:
+    """Hash the statements that define `name` and all that they use, in its module and in the files beside that."""
+    origin = getattr(module, "__file__", None) or ""
+    if not origin.endswith(".py"):
+        raise InputError("has no Python source to take a fingerprint of. Call it from a function in a .py file")
+    reached: dict[str, dict[int, str]] = {}
+    _reach(module, name, Path(origin).parent, reached)
+    text = "\n".join(text for _, found in sorted(reached.items()) for _, text in sorted(found.items()))
+    return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+
+def _reach(module: ModuleType, name: str | None, home: Path, reached: dict[str, dict[int, str]]) -> None:
+    """Add the statements behind `name`, or all of the module's for None."""
+    path = Path(getattr(module, "__file__", None) or "")
+    # A lone file among the installed packages has every library beside it.
+    if path.suffix != ".py" or not path.is_relative_to(home) or "site-packages" in path.relative_to(home).parts:
+        return
+    if home.name == "site-packages" and path.parent != home:
+        return
+    found = reached.setdefault(module.__name__, {})
+    for place, statement in enumerate(ast.parse(path.read_bytes()).body):
+        if place in found or (name is not None and name not in _defined(statement)):
+            continue
+        found[place] = ast.unparse(statement)
+        if isinstance(statement, ast.Import | ast.ImportFrom):
+            for alias in statement.names:
+                value = getattr(module, alias.asname or alias.name, None)
+                source = value if inspect.ismodule(value) else sys.modules.get(_source_name(module, statement))
+                if source is not None:
+                    _reach(source, None if source is value else alias.name, home, reached)
+        for used in {node.id for node in ast.walk(statement) if isinstance(node, ast.Name)}:
+            _reach(module, used, home, reached)
+
+
+def _source_name(module: ModuleType, statement: ast.Import | ast.ImportFrom) -> str:
+    if isinstance(statement, ast.Import):
+        return ""
+    package = (module.__package__ or "").rsplit(".", statement.level - 1)[:1] if statement.level else []
+    return ".".join(filter(None, [*package, statement.module]))
+
+
+def _defined(statement: ast.stmt) -> set[str]:
+    if isinstance(statement, ast.FunctionDef | ast.ClassDef):
+        return {statement.name}
+    nodes = list(ast.walk(statement))
+    names = {node.id for node in nodes if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)}
+    names |= {node.name for node in nodes if isinstance(node, ast.FunctionDef | ast.ClassDef)}
+    return names | {(node.asname or node.name).partition(".")[0] for node in nodes if isinstance(node, ast.alias)}
