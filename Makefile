@@ -4,7 +4,7 @@ BIN := .venv/bin
 PIP := $(BIN)/pip install --quiet --constraint constraints.txt
 PYTEST := $(BIN)/pytest --numprocesses 2 --dist loadfile
 
-.PHONY: pretrain test test-fast lint bench setup setup-dev docs
+.PHONY: pretrain test test-fast soak lint bench setup setup-dev docs
 
 pretrain: setup
 	$(BIN)/somtab pretrain $(RECIPE) $(ARGS)
@@ -14,6 +14,10 @@ test: setup-dev
 
 test-fast: setup-dev
 	$(PYTEST) -m "not cluster and not slow and not soak" $(ARGS)
+
+soak: setup-dev
+	tests/soak/install.sh
+	$(BIN)/pytest -m soak -s $(ARGS)
 
 lint: setup-dev
 	$(BIN)/ruff check .

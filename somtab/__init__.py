@@ -1,21 +1,34 @@
 """SOMTab: pretrain tabular foundation models on Ray, and apply them to your own tables.
 
-The public Python interface is `SOMTabClassifier` and `somtab.prior.sample_task`. Every other module is internal.
+The public Python interface is the names below and `somtab.prior.sample_task`. `docs/python.md` describes it.
 """
 
+import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from somtab.api import pretrain
+    from somtab.finetuning.finetune import finetune
     from somtab.inference.classifier import SOMTabClassifier
+    from somtab.inference.regressor import SOMTabRegressor
 
 __version__ = "0.1.0"
-__all__ = ["SOMTabClassifier", "__version__"]
+__all__ = ["SOMTabClassifier", "SOMTabRegressor", "__version__", "finetune", "pretrain"]
+
+# Loaded on first use: prior actors and `somtab --help` must not pay for torch.
+_HOMES = {
+    "SOMTabClassifier": "inference.classifier",
+    "SOMTabRegressor": "inference.regressor",
+    "finetune": "finetuning.finetune",
+    "pretrain": "api",
+}
 
 
 def __getattr__(name: str) -> Any:
-    # Loaded on first use: prior actors and `somtab --help` must not pay for torch.
-    if name == "SOMTabClassifier":
-        from somtab.inference.classifier import SOMTabClassifier
+    if name not in _HOMES:
+        raise AttributeError(f"module 'somtab' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"somtab.{_HOMES[name]}"), name)
 
-        return SOMTabClassifier
-    raise AttributeError(f"module 'somtab' has no attribute {name!r}")
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *_HOMES})

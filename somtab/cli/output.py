@@ -50,7 +50,7 @@ def progress(description: str, total: int) -> Iterator[Callable[[int], None]]:
         done += count
         if time.monotonic() - printed >= _SECONDS_BETWEEN_LINES:
             printed = time.monotonic()
-            err.print(f"{description}: {done:,} of {total:,}")
+            logging.getLogger("somtab").info("%s: %s of %s", description, f"{done:,}", f"{total:,}")
 
     yield advance
 
@@ -58,11 +58,12 @@ def progress(description: str, total: int) -> Iterator[Callable[[int], None]]:
 class _Handler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         prefix = "warning: " if record.levelno >= logging.WARNING else ""
-        err.print(redact(prefix + record.getMessage()), style="yellow" if prefix else None)
+        stamp = "" if err.is_terminal else time.strftime("%Y-%m-%dT%H:%M:%S%z ", time.localtime(record.created))
+        err.print(stamp + redact(prefix + record.getMessage()), style="yellow" if prefix else None)
 
 
 def show_log() -> None:
-    """Send somtab's own log to standard error, above any progress bar."""
+    """Send somtab's own log to standard error, above any progress bar. Off a terminal, lines carry the time."""
     logger = logging.getLogger("somtab")
     if not any(isinstance(handler, _Handler) for handler in logger.handlers):
         logger.addHandler(_Handler())
