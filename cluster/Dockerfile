@@ -1,5 +1,5 @@
 # The image of every Ray node. From the repository's root:
-#   docker build -f cluster/Dockerfile -t REGISTRY/somtab .
+#   docker build -f cluster/Dockerfile --build-arg SOMTAB_COMMIT=$(git describe --always --dirty) -t REGISTRY/somtab .
 # `--target dependencies` leaves somtab itself out, for jobs that bring it with --working-dir.
 
 # The major version must be that of the CUDA which torch's wheel was built with.
@@ -12,17 +12,14 @@ RUN apt-get update \
     && python3 -m venv /opt/venv
 ENV PATH=/opt/venv/bin:$PATH PIP_NO_CACHE_DIR=1
 WORKDIR /build
-COPY pyproject.toml constraints.txt ./
-RUN python -c "import tomllib; p = tomllib.load(open('pyproject.toml', 'rb'))['project']; \
-print(*p['dependencies'], sep='\n', file=open('base.txt', 'w')); \
-print(*p['optional-dependencies']['gpu'], sep='\n', file=open('gpu.txt', 'w'))" \
-    && pip install -c constraints.txt -r base.txt ninja packaging setuptools wheel
-# mamba-ssm and causal-conv1d compile against the torch above, so they are built without isolation.
+COPY cluster/gpu/wheels.txt constraints.txt ./
+RUN pip install --no-deps --only-binary :all: -r wheels.txt
+# These two compile against the torch above, so they are built without isolation.
 ARG MAX_JOBS=4
-RUN pip install --no-build-isolation -c constraints.txt -r gpu.txt
+RUN pip install --no-deps --no-build-isolation -c constraints.txt causal-conv1d mamba-ssm && pip check
 
 FROM nvidia/cuda:${CUDA}-base-ubuntu24.04 AS dependencies
-# Triton compiles its launchers with gcc. KubeRay's probes use wget, and the VM launcher ssh and rsync.
+# Triton and somtab compile with gcc. KubeRay's probes use wget, and the VM launcher ssh and rsync.
 RUN apt-get update \
     && apt-get install -y --no-install-recommends \
         ca-certificates gcc libc6-dev openssh-client python3-dev rsync wget \
@@ -37,9 +34,13 @@ USER 1000
 
 FROM dependencies AS somtab
 USER 0
-COPY pyproject.toml README.md LICENSE ./
+COPY pyproject.toml hatch_build.py README.md LICENSE ./
+COPY cluster/vm/submit.py cluster/vm/
 COPY configs configs
 COPY ray_jobs ray_jobs
 COPY somtab somtab
-RUN pip install --no-cache-dir --no-deps .
+# The build has no .git, so the commit that runs record is given from outside.
+ARG SOMTAB_COMMIT
+# The source is then removed, since a job in this folder would import it instead of the package that knows its commit.
+RUN pip install --no-cache-dir --no-deps --no-build-isolation . && rm -r somtab
 USER 1000

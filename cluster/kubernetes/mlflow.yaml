@@ -15,7 +15,7 @@ spec:
       enableServiceLinks: false
       containers:
         - name: mlflow
-          image: REGISTRY/somtab-mlflow:latest
+          image: REGISTRY/somtab-mlflow:3.18.2
           command:
             - mlflow
             - server
@@ -25,6 +25,8 @@ spec:
             - --artifacts-destination=$(MLFLOW_ARTIFACTS_DESTINATION)
             # The server answers 403 to any other Host header. Add each name that clients use.
             - --allowed-hosts=mlflow:5000,mlflow.$(NAMESPACE).svc.cluster.local:5000,localhost:*,127.0.0.1:*
+            # The page's own requests get 403 unless the address in the browser is localhost or one of these.
+            - --cors-allowed-origins=http://mlflow:5000,http://mlflow.$(NAMESPACE).svc.cluster.local:5000
           envFrom:
             - configMapRef: {name: somtab}
             - secretRef: {name: somtab-s3, optional: true}
@@ -67,7 +69,7 @@ spec:
     spec:
       containers:
         - name: postgres
-          image: postgres:17
+          image: postgres:17.6
           env:
             - {name: POSTGRES_USER, value: mlflow}
             # Below the mount, whose lost+found would stop the first start.
@@ -114,7 +116,7 @@ spec:
   ingress:
     - from:
         - podSelector:
-            matchLabels: {ray.io/cluster: somtab}
+            matchLabels: {app: somtab-ray}
 ---
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy

@@ -1,8 +1,9 @@
 # What every Ray node and the MLflow server are told. Replace BUCKET.
-# The credentials are two Secrets that you create:
+# The credentials are Secrets that you create:
 #   kubectl create secret generic somtab-s3 --from-env-file=FILE         AWS_ACCESS_KEY_ID, AWS_SECRET_ACCESS_KEY
 #   kubectl create secret generic somtab-postgres --from-env-file=FILE   password
-# Leave out the first where pods get S3 access from their identity.
+#   kubectl create secret generic somtab-webhook --from-env-file=FILE    SOMTAB_WEBHOOK_URL
+# Leave out the first where pods get S3 access from their identity, and the last if you want no messages.
 apiVersion: v1
 kind: ConfigMap
 metadata:

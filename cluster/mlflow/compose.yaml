@@ -15,7 +15,7 @@ x-aws: &aws
 
 services:
   postgres:
-    image: postgres:17
+    image: postgres:17.6
     restart: unless-stopped
     environment:
       POSTGRES_USER: mlflow
@@ -41,6 +41,8 @@ services:
       - --artifacts-destination=s3://${SOMTAB_BUCKET:-somtab}/mlflow
       # The server answers 403 to any other Host header. Add each name that clients use.
       - --allowed-hosts=mlflow:5000,localhost:*,127.0.0.1:*,${SERVICE_IP:-127.0.0.1}:5000
+      # The page's own requests get 403 unless the address in the browser is localhost or one of these.
+      - --cors-allowed-origins=http://mlflow:5000,http://${SERVICE_IP:-127.0.0.1}:5000
     environment:
       <<: *aws
       AWS_ENDPOINT_URL:
@@ -50,7 +52,7 @@ services:
 
   s3:
     profiles: [s3]
-    image: chrislusf/seaweedfs:4.00
+    image: chrislusf/seaweedfs:4.18
     restart: unless-stopped
     command: [server, -dir=/data, -s3, -s3.port=8333, -master.volumeSizeLimitMB=1024, -volume.max=0]
     environment: *aws

@@ -1,7 +1,10 @@
 # Ray for the paper's run on Google Cloud, whose a2-highgpu-4g is the paper's four 40 GB A100s.
-# Replace PROJECT, VM_IMAGE, REGISTRY, BUCKET and MLFLOW_IP, then:
-#   ray up cluster/vm/gcp.yaml
-#   ray dashboard cluster/vm/gcp.yaml     forwards the dashboard to 127.0.0.1:8265 over SSH
+# Replace PROJECT, VM_IMAGE, REGISTRY, REGISTRY_HOST, DIGEST, BUCKET and MLFLOW_IP, and create two service accounts:
+#   somtab-worker   roles/artifactregistry.reader
+#   somtab-head     the same, with roles/compute.admin and roles/iam.serviceAccountUser to start workers
+# Then either of:
+#   cluster/vm/run.sh cluster/vm/gcp.yaml paper run.name=paper     a run that is started again after any failure
+#   ray up cluster/vm/gcp.yaml                                     only the cluster
 cluster_name: somtab
 auth_mode: token
 max_workers: 9
@@ -18,7 +21,8 @@ auth:
   ssh_user: ubuntu
 
 docker:
-  image: REGISTRY/somtab:latest
+  # By digest, so that a node which joins in the third week runs the code of the first.
+  image: REGISTRY/somtab@sha256:DIGEST
   container_name: somtab
   pull_before_run: true
   run_options:
@@ -31,9 +35,18 @@ docker:
     # What the node types below can grow to, together.
     - --env=SOMTAB_CLUSTER_LIMITS=CPU=112,GPU=4
     - --env=MLFLOW_TRACKING_URI=http://MLFLOW_IP:5000
+    # Compiled kernels outlive the container.
+    - --volume=/var/cache/somtab:/root/.cache/somtab
+  # For messages when the run finishes, fails, stalls or restarts. The address is a secret, so do not commit it.
+  # head_run_options: [--env=SOMTAB_WEBHOOK_URL=https://...]
 
-# An AWS configuration file for every node. Under [default] it gives aws_access_key_id and
-# aws_secret_access_key for this one bucket, the region, and endpoint_url for a service other than AWS.
+# On each machine, before the image is pulled. The host is the registry's, such as us-central1-docker.pkg.dev.
+initialization_commands:
+  - gcloud auth configure-docker REGISTRY_HOST --quiet
+
+# An AWS configuration file for every node. Under [default] it gives aws_access_key_id and aws_secret_access_key for
+# this one bucket, and the region. For Google Cloud Storage these are an HMAC key and `auto`, with
+# endpoint_url = https://storage.googleapis.com
 file_mounts:
   ~/.aws/config: ~/.aws/somtab-config
 
@@ -44,13 +57,16 @@ available_node_types:
     resources: {CPU: 0}
     node_config:
       machineType: n2-standard-4
+      serviceAccounts:
+        - email: somtab-head@PROJECT.iam.gserviceaccount.com
+          scopes: [https://www.googleapis.com/auth/cloud-platform]
       disks: &disks
         - boot: true
           autoDelete: true
           type: PERSISTENT
           initializeParams:
             diskSizeGb: 200
-            # It needs Docker, NVIDIA's container toolkit, and driver 580 or later.
+            # It needs gcloud, Docker, NVIDIA's container toolkit, and driver 580 or later.
             sourceImage: projects/PROJECT/global/images/VM_IMAGE
 
   # Pending prior actors grow this group. Its machines may be lost at any time.
@@ -60,6 +76,9 @@ available_node_types:
     resources: {CPU: 8}
     node_config:
       machineType: n2-standard-8
+      serviceAccounts: &worker
+        - email: somtab-worker@PROJECT.iam.gserviceaccount.com
+          scopes: [https://www.googleapis.com/auth/cloud-platform]
       disks: *disks
       scheduling:
         preemptible: true
@@ -73,19 +92,19 @@ available_node_types:
       somtab/role: train
     node_config:
       machineType: a2-highgpu-4g
+      serviceAccounts: *worker
       disks: *disks
       scheduling:
         onHostMaintenance: TERMINATE
 
 setup_commands: []
-head_setup_commands:
-  - pip install cryptography google-api-python-client
+head_setup_commands: []
 
 # `ray stop` acts inside the node's own container. A job without --working-dir runs in /opt/somtab.
 head_start_ray_commands:
   - ray stop
   - >-
-    cd /opt/somtab && ray start --head --port=6379 --num-cpus=0 --dashboard-host=127.0.0.1
+    cd /opt/somtab && ray start --head --port=6379 --num-cpus=0 --dashboard-host=127.0.0.1 --metrics-export-port=8080
     --autoscaling-config=~/ray_bootstrap_config.yaml
 worker_start_ray_commands:
   - ray stop

@@ -5,14 +5,19 @@ import importlib.metadata
 import importlib.resources
 import io
 import json
+import os
 import re
 import shlex
+import subprocess
+import sys
+import tomllib
 from pathlib import Path
 
 import jsonschema
 import pytest
 import yaml
 from packaging.requirements import Requirement
+from packaging.utils import canonicalize_name
 
 from somtab.config.load import load_recipe
 
@@ -29,11 +34,21 @@ RESOURCES = {
 RAY_CLUSTER = RESOURCES["RayCluster", "somtab"]
 GROUPS = [RAY_CLUSTER["spec"]["headGroupSpec"], *RAY_CLUSTER["spec"]["workerGroupSpecs"]]
 SETTINGS = RESOURCES["ConfigMap", "somtab"]["data"]
-LAUNCHER = yaml.safe_load((CLUSTER / "vm/gcp.yaml").read_text())
-LAUNCHER_SETTINGS = dict(
-    option.removeprefix("--env=").split("=", 1) for option in LAUNCHER["docker"]["run_options"] if "--env=" in option
-)
+RAY_JOB = yaml.safe_load((CLUSTER / "kubernetes/job/rayjob.yaml").read_text())
+LAUNCHERS = {cloud: yaml.safe_load((CLUSTER / f"vm/{cloud}.yaml").read_text()) for cloud in ("aws", "gcp")}
 COMPOSE = yaml.safe_load((CLUSTER / "mlflow/compose.yaml").read_text())
+MLFLOW_COMMANDS = {
+    "kubernetes": RESOURCES["Deployment", "mlflow"]["spec"]["template"]["spec"]["containers"][0]["command"],
+    "compose": COMPOSE["services"]["mlflow"]["command"],
+}
+
+
+def settings_of(place):
+    """The environment of the nodes on Kubernetes, or on one cloud's machines."""
+    if place == "kuberay":
+        return SETTINGS
+    options = LAUNCHERS[place]["docker"]["run_options"]
+    return dict(option.removeprefix("--env=").split("=", 1) for option in options if "--env=" in option)
 
 
 def validate_kubernetes(resource):
@@ -78,24 +93,21 @@ def test_the_compose_file_fits_the_compose_specification():
 
 def test_the_schemas_notice_a_mistyped_key():
     with pytest.raises(jsonschema.ValidationError, match="max_worker"):
-        validate_autoscaling({**LAUNCHER, "max_worker": 1})
+        validate_autoscaling({**LAUNCHERS["gcp"], "max_worker": 1})
     pod = copy.deepcopy(GROUPS[0]["template"])
     pod["spec"]["containers"][0]["envfrom"] = []
     with pytest.raises(jsonschema.ValidationError, match="envfrom"):
         validate_kubernetes({"apiVersion": "v1", "kind": "Pod", **pod})
 
 
-@pytest.mark.parametrize(
-    ("read", "settings"),
-    [(kuberay_autoscaling, SETTINGS), (lambda: LAUNCHER, LAUNCHER_SETTINGS)],
-    ids=["kuberay", "vm"],
-)
-def test_the_node_groups_fit_rays_schema_and_the_papers_recipe(read, settings):
-    config, workers = read(), load_recipe("paper").workers
+@pytest.mark.parametrize("place", ["kuberay", *LAUNCHERS])
+def test_the_node_groups_fit_rays_schema_and_the_papers_recipe(place):
+    config = kuberay_autoscaling() if place == "kuberay" else LAUNCHERS[place]
+    settings, workers = settings_of(place), load_recipe("paper").workers
     validate_autoscaling(config)
     head, prior, train = (config["available_node_types"][name] for name in (config["head_node_type"], "prior", "train"))
     assert head["resources"].get("CPU", 0) == 0
-    assert (train["resources"]["GPU"], train["labels"]) == (workers.train, TRAINER_LABEL)
+    assert (train["resources"]["GPU"], train["labels"]) == (8 if place == "aws" else workers.train, TRAINER_LABEL)
     assert not prior.get("labels")
     assert "GPU" not in prior["resources"]
     assert prior["min_workers"] == 0
@@ -107,7 +119,7 @@ def test_the_node_groups_fit_rays_schema_and_the_papers_recipe(read, settings):
 
 
 def test_a_bare_job_gets_the_papers_recipe_s3_and_a_tracking_server(monkeypatch):
-    for settings in (SETTINGS, LAUNCHER_SETTINGS):
+    for settings in map(settings_of, ("kuberay", *LAUNCHERS)):
         for name in ("SOMTAB_RECIPE", "SOMTAB_STORAGE"):
             monkeypatch.setenv(name, settings[name])
         assert (load_recipe().name, load_recipe().run.storage) == ("paper", "s3://BUCKET/runs")
@@ -115,32 +127,82 @@ def test_a_bare_job_gets_the_papers_recipe_s3_and_a_tracking_server(monkeypatch)
 
 
 def test_the_dashboard_needs_a_token():
-    assert RAY_CLUSTER["spec"]["authOptions"]["mode"] == LAUNCHER["auth_mode"] == "token"
+    assert RAY_CLUSTER["spec"]["authOptions"]["mode"] == "token"
+    assert [launcher["auth_mode"] for launcher in LAUNCHERS.values()] == ["token", "token"]
+
+
+def test_the_ray_job_has_the_same_cluster_and_is_retried_until_the_run_is_finished():
+    spec = RAY_JOB["spec"]
+    assert spec["rayClusterSpec"] == RAY_CLUSTER["spec"]
+    assert spec["backoffLimit"] > 0
+    _, script, name, *overrides = shlex.split(spec["entrypoint"])
+    assert (ROOT / script).is_file()
+    assert load_recipe(name, overrides).run.unfinished_exit_status != 0
+
+
+def test_every_ray_pod_may_reach_mlflow_and_only_the_head_knows_the_webhook():
+    allowed = RESOURCES["NetworkPolicy", "mlflow"]["spec"]["ingress"][0]["from"][0]["podSelector"]["matchLabels"]
+    assert all(allowed.items() <= group["template"]["metadata"]["labels"].items() for group in GROUPS)
+    assert ["somtab-webhook" in str(group) for group in GROUPS] == [True, False, False]
+
+
+def test_an_evicted_trainer_drains_within_its_grace_period():
+    drain = {item["name"]: item["value"] for item in container(GROUPS[2])["env"]}
+    grace = GROUPS[2]["template"]["spec"]["terminationGracePeriodSeconds"]
+    assert 60 <= int(drain["RAY_GRACEFUL_SHUTDOWN_DRAIN_TIMEOUT_S"]) < grace
+
+
+@pytest.mark.parametrize(
+    ("cloud", "identity", "login"),
+    [("aws", "IamInstanceProfile", "docker login"), ("gcp", "serviceAccounts", "configure-docker")],
+)
+def test_every_machine_has_an_identity_and_logs_in_to_the_registry(cloud, identity, login):
+    head, *workers = (kind["node_config"][identity] for kind in LAUNCHERS[cloud]["available_node_types"].values())
+    assert workers[0] == workers[1] != head
+    assert login in LAUNCHERS[cloud]["initialization_commands"][0]
+
+
+@pytest.mark.slow
+def test_aws_knows_the_machines_settings():
+    import botocore.session
+    from botocore.validate import validate_parameters
+
+    request = botocore.session.get_session().get_service_model("ec2").operation_model("RunInstances").input_shape
+    for kind in LAUNCHERS["aws"]["available_node_types"].values():
+        validate_parameters({"MinCount": 1, "MaxCount": 1, **kind["node_config"]}, request)
+        assert kind["node_config"]["InstanceType"] in request.members["InstanceType"].enum
+
+
+def test_every_image_is_pinned():
+    texts = "".join(path.read_text() for path in [*CLUSTER.rglob("*.yaml"), CLUSTER / "mlflow/Dockerfile"])
+    images = set(re.findall(r"^(?: *image:|FROM) (?:&image )?([^*\s]\S*)", texts, re.MULTILINE))
+    assert "REGISTRY/somtab@sha256:DIGEST" in images
+    assert [image for image in images if not re.search(r"@sha256:|:\d+\.\d+", image)] == []
 
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 @pytest.mark.parametrize("key", ["head_start_ray_commands", "worker_start_ray_commands"])
-def test_ray_takes_the_launchers_options(key):
+@pytest.mark.parametrize("cloud", LAUNCHERS)
+def test_ray_takes_the_launchers_options(cloud, key):
     from ray.scripts.scripts import start
 
-    folder, arguments = re.fullmatch(r"cd (\S+) && ray start (.*)", LAUNCHER[key][-1]).groups()
+    folder, arguments = re.fullmatch(r"cd (\S+) && ray start (.*)", LAUNCHERS[cloud][key][-1]).groups()
     assert start.make_context("start", shlex.split(arguments)).params["head"] == key.startswith("head")
     assert f"WORKDIR {folder}\n" in (CLUSTER / "Dockerfile").read_text()
 
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
-@pytest.mark.parametrize(
-    "command",
-    [container(RESOURCES["Deployment", "mlflow"]["spec"])["command"], COMPOSE["services"]["mlflow"]["command"]],
-    ids=["kubernetes", "compose"],
-)
-def test_mlflow_takes_the_options_and_answers_to_its_service_name(command):
+@pytest.mark.parametrize("place", MLFLOW_COMMANDS)
+def test_mlflow_takes_the_options_and_answers_to_its_service_name(place):
     from mlflow.cli import server
-    from mlflow.server.security_utils import is_allowed_host_header
+    from mlflow.server.security_utils import is_allowed_host_header, should_block_cors_request
 
-    allowed = server.make_context("server", command[2:]).params["allowed_hosts"].split(",")
+    options = server.make_context("server", MLFLOW_COMMANDS[place][2:]).params
+    allowed, origins = options["allowed_hosts"].split(","), options["cors_allowed_origins"].split(",")
+    assert not any(should_block_cors_request(f"http://{host}", "POST", origins) for host in allowed if "*" not in host)
+    assert should_block_cors_request("http://elsewhere.example", "POST", origins)
     assert is_allowed_host_header(allowed, SETTINGS["MLFLOW_TRACKING_URI"].removeprefix("http://"))
     assert is_allowed_host_header(allowed, "localhost:5001")
     assert not is_allowed_host_header(allowed, "elsewhere.example:5000")
@@ -164,3 +226,67 @@ def test_dockerfiles_parse_and_copy_only_what_is_there(name):
             for source in value.split()[:-1]:
                 assert (ROOT / source).exists()
                 assert f"!{source}" in sent
+
+
+def requirements(text):
+    return [Requirement(line) for line in text.splitlines() if line and not line.startswith("#")]
+
+
+def test_the_gpu_lock_has_every_dependency_at_the_tested_version():
+    def pins(path):
+        return {canonicalize_name(pin.name): str(pin.specifier)[2:] for pin in requirements(path.read_text())}
+
+    def satisfied(need):
+        return canonicalize_name(need.name) in locked and locked[canonicalize_name(need.name)] in need.specifier
+
+    locked, tested = pins(CLUSTER / "gpu/wheels.txt"), pins(ROOT / "constraints.txt")
+    needs = [*map(Requirement, tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"])]
+    needs += requirements((CLUSTER / "gpu/extra.in").read_text())
+    behind = [need.name for need in needs if not satisfied(need)]
+    behind += [name for name in locked.keys() & tested.keys() if locked[name] != tested[name]]
+    assert not behind, "run cluster/gpu/lock.sh"
+    assert {"quack-kernels", "nvidia-cutlass-dsl"} <= locked.keys()
+    assert f"mamba-ssm {tested['mamba-ssm']} and" in (CLUSTER / "gpu/extra.in").read_text()
+    assert f"ARG CUDA={locked['cuda-toolkit'].split('.')[0]}." in (CLUSTER / "Dockerfile").read_text()
+
+
+@pytest.mark.soak
+def test_the_gpu_lock_resolves_from_wheels_alone(tmp_path):
+    """It asks the package index."""
+    lock = (CLUSTER / "gpu/wheels.txt").read_text()
+    (tmp_path / "wheels.txt").write_text(lock)
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    subprocess.run([CLUSTER / "gpu/lock.sh", tmp_path / "wheels.txt"], env=os.environ | {"PATH": path}, check=True)
+    assert (tmp_path / "wheels.txt").read_text() == lock
+
+
+class TestRetriesOnVirtualMachines:
+    """run.sh, with a `ray` that notes its calls and fails as it is told. The soak test runs it on a real cluster."""
+
+    @staticmethod
+    def run(folder, statuses, *arguments):
+        (folder / "statuses").write_text("\n".join(map(str, statuses)))
+        (folder / "ray").write_text(
+            '#!/bin/sh\necho "$1 $3" >>calls\nexit $(sed -n "$(($(wc -l <calls)))p" statuses)\n'
+        )
+        (folder / "ray").chmod(0o755)
+        (folder / "calls").touch()
+        settings = {"PATH": f"{folder}:{os.environ['PATH']}", "SOMTAB_ATTEMPTS": "3", "SOMTAB_RETRY_SECONDS": "0"}
+        command = [CLUSTER / "vm/run.sh", *arguments]
+        done = subprocess.run(command, cwd=folder, env=os.environ | settings, capture_output=True, text=True)
+        return done, (folder / "calls").read_text().splitlines()
+
+    def test_the_head_is_brought_up_only_when_it_does_not_answer(self, tmp_path):
+        done, calls = self.run(tmp_path, [0, 1, 1, 0, 0], CLUSTER / "vm/aws.yaml", "paper", "run.name=a b")
+        assert done.returncode == 0
+        assert [call.split()[0] for call in calls] == ["exec", "exec", "exec", "up", "exec"]
+        assert shlex.split(calls[-1]) == ["exec", "python", "cluster/vm/submit.py", "paper", "run.name=a b"]
+
+    def test_the_attempts_are_bounded(self, tmp_path):
+        done, calls = self.run(tmp_path, [0, 1] * 9, CLUSTER / "vm/aws.yaml")
+        assert (done.returncode, len(calls)) == (1, 6)
+        assert "did not finish in 3 attempts" in done.stderr
+
+    def test_a_missing_file_is_refused_before_anything_starts(self, tmp_path):
+        done, calls = self.run(tmp_path, [], "paper")
+        assert (done.returncode, calls) == (2, [])

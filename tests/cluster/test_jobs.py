@@ -13,7 +13,7 @@ import pytest
 from tests.cluster.conftest import SECONDS
 from tests.distributed.shared import wait_for
 
-pytestmark = pytest.mark.cluster
+pytestmark = [pytest.mark.cluster, pytest.mark.soak]
 
 PRETRAIN = "python ray_jobs/pretrain.py"
 UNTRACKED = "run.evaluate=false tracking.register_model=false"

@@ -18,7 +18,7 @@ from somtab.training.batches import local_steps
 from tests.cluster.conftest import SECONDS
 from tests.distributed.shared import wait_for
 
-pytestmark = pytest.mark.cluster
+pytestmark = [pytest.mark.cluster, pytest.mark.soak]
 
 # No task meets the second correlation, so a trial that draws it fails in its prior actor.
 FATAL = "prior.validity.min_correlation"

@@ -1,0 +1,34 @@
+#!/usr/bin/env bash
+# Installs the programs that the soak tests start and this machine lacks: SeaweedFS and Postgres from conda-forge, with
+# micromamba, mamba or conda, and promtool and Chromium from Debian or Ubuntu. All but Chromium go into $SOAK_TOOLS.
+set -euo pipefail
+tools=${SOAK_TOOLS:-$(cd "$(dirname "$0")/../.." && pwd)/.venv/tools}
+PATH=$tools/bin:$(printf '%s:' /usr/lib/postgresql/*/bin)$PATH
+has() { command -v "$1" >/dev/null; }
+give_up() { echo "error: $1" >&2; exit 1; }
+
+wanted=()
+has weed || wanted+=(seaweedfs=4.18)
+has initdb || wanted+=(postgresql)
+if ((${#wanted[@]})); then
+  installer=$(command -v micromamba mamba conda | head -1) ||
+    give_up "install micromamba, or put weed and Postgres's initdb on the PATH, and run this again."
+  if [[ -d $tools/conda-meta ]]; then action=install; else action=create; fi
+  "$installer" "$action" --yes --quiet --prefix "$tools" --override-channels --channel conda-forge "${wanted[@]}"
+fi
+
+if ! has promtool || ! has chromium; then
+  has apt-get || give_up "put promtool and chromium on the PATH, and run this again."
+  as_root=()
+  ((EUID == 0)) || as_root=(sudo)
+  "${as_root[@]}" apt-get update -q
+  has chromium || "${as_root[@]}" apt-get install -qy --no-install-recommends chromium
+  if ! has promtool; then
+    # Unpacked and not installed, which would also start a Prometheus server.
+    scratch=$(mktemp -d)
+    trap 'rm -r "$scratch"' EXIT
+    if apt-cache show promtool >/dev/null 2>&1; then package=promtool; else package=prometheus; fi
+    (cd "$scratch" && apt-get download -q "$package" && dpkg-deb --extract ./*.deb files)
+    install -D "$scratch/files/usr/bin/promtool" "$tools/bin/promtool"
+  fi
+fi
