@@ -5,9 +5,8 @@ from torch import Tensor
 
 from somtab.config.model import ModelConfig
 from somtab.errors import SomtabError
-from somtab.model import fused
-from somtab.model.mamba import Mamba2
-from somtab.model.ssd import CHUNK
+from somtab.model.mamba import Mamba2, fused
+from somtab.model.mamba.ssd import CHUNK
 
 TOLERANCE = 2e-2
 """Relative error allowed. Triton may multiply float32 as TF32, which keeps about three digits."""
@@ -36,7 +35,7 @@ def check_backend(device: torch.device | str, config: ModelConfig | None = None)
         layer = Mamba2(config.width, config.mamba).to(device)
         tokens_GLE = torch.randn(3, 2 * CHUNK + 8, config.width).to(device)
         expected = _results(layer, *layer.plain_with_state(layer.in_proj(tokens_GLE)))
-        found = _results(layer, *fused.mix(layer, layer.in_proj(tokens_GLE)))
+        found = _results(layer, *layer.fused_with_state(layer.in_proj(tokens_GLE)))
     for name, plain in expected.items():
         error = float((found[name] - plain).norm() / plain.norm())
         if not error <= TOLERANCE:  # Written so that NaN fails too.

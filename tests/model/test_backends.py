@@ -6,8 +6,8 @@ from torch.nn import functional
 
 from somtab.config.model import ModelConfig
 from somtab.errors import SomtabError
-from somtab.model import fused
 from somtab.model.backends import check_backend, describe_backend
+from somtab.model.mamba import fused
 from tests.model.tiny import SIZES, assert_close, cached_logits, gradients, random_task, tiny_network
 
 CONFIG = ModelConfig(**SIZES)

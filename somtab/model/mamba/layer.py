@@ -8,8 +8,8 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from somtab.config.model import MambaConfig
-from somtab.model import fused, ssd
 from somtab.model.layers import Linear
+from somtab.model.mamba import fused, ssd
 from somtab.model.native import library, operations
 
 NORM_EPSILON = 1e-5
@@ -45,8 +45,8 @@ class Mamba2(nn.Module):
     def forward(self, tokens_GLF: Tensor) -> Tensor:
         """Mix each sequence causally."""
         projected_GLF = self.in_proj(tokens_GLF)
-        if fused.applies(self, projected_GLF):
-            return fused.mix(self, projected_GLF)[0]
+        if self._fuses(projected_GLF):
+            return self.fused_with_state(projected_GLF)[0]
         if projected_GLF.shape[1] <= ssd.CHUNK and torch.is_grad_enabled() and library.takes(projected_GLF):
             return self._native(projected_GLF)
         return self.plain(projected_GLF)
@@ -60,10 +60,8 @@ class Mamba2(nn.Module):
     def remember(self, tokens_GLF: Tensor) -> tuple[Tensor, MambaState]:
         """Return what `forward` does, and the state that the sequence leaves."""
         projected_GLF = self.in_proj(tokens_GLF)
-        if fused.applies(self, projected_GLF):
-            mixed_GLF, state_GHPS = fused.mix(self, projected_GLF)
-        else:
-            mixed_GLF, state_GHPS = self.plain_with_state(projected_GLF)
+        mix = self.fused_with_state if self._fuses(projected_GLF) else self.plain_with_state
+        mixed_GLF, state_GHPS = mix(projected_GLF)
         raw_GLF = projected_GLF.split(self.parts, dim=-1)[1]
         kept = self.config.conv - 1
         tail_GLF = raw_GLF[:, max(raw_GLF.shape[1] - kept, 0) :]
@@ -76,6 +74,12 @@ class Mamba2(nn.Module):
         inputs = self._scan_inputs(self._convolve(raw_GLF), dt_GLH)
         return self._output(ssd.scan(inputs), inputs.x_GLHP, gate_GLI), ssd.final_state(inputs)
 
+    def fused_with_state(self, projected_GLF: Tensor) -> tuple[Tensor, Tensor]:
+        """Return what `plain_with_state` does, from mamba-ssm's kernels."""
+        weights = self.conv1d.weight.squeeze(1), self.conv1d.bias, self.dt_bias, -self.A_log.exp(), self.D
+        after = {"rmsnorm_weight": self.norm.weight, "outproj_weight": self.out_proj.weight}
+        return fused.mix(projected_GLF, *weights, **after, rmsnorm_eps=NORM_EPSILON, headdim=self.config.head_size)
+
     def branch(self, memory: MambaState, tokens_GLF: Tensor) -> Tensor:
         """Treat each token, on its own, as the next one of the remembered sequence."""
         gate_GLI, raw_GLF, dt_GLH = self.in_proj(tokens_GLF).split(self.parts, dim=-1)
@@ -83,6 +87,9 @@ class Mamba2(nn.Module):
         past_G1F = (memory.tail_GLF * taps_LF[:-1]).sum(1, keepdim=True) + bias_F
         inputs = self._scan_inputs(torch.addcmul(past_G1F, raw_GLF, taps_LF[-1]), dt_GLH)
         return self._output(ssd.step_from(memory.state_GHPS, inputs), inputs.x_GLHP, gate_GLI)
+
+    def _fuses(self, projected_GLF: Tensor) -> bool:
+        return fused.applies(self.in_proj.in_features, self.config, projected_GLF)
 
     def _native(self, projected_GLF: Tensor) -> Tensor:
         """What `plain` does, on the C kernels."""

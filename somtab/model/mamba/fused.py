@@ -1,22 +1,17 @@
-"""Mamba-2 on mamba-ssm's fused CUDA kernels, over the parameters of our own layer."""
-
-from __future__ import annotations
+"""mamba-ssm's fused CUDA kernels: loading them, and what they can take."""
 
 import importlib
 import importlib.util
 from collections.abc import Callable
 from functools import cache
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from somtab.config.model import MambaConfig
 from somtab.errors import SomtabError
-from somtab.model.ssd import CHUNK
-
-if TYPE_CHECKING:
-    from somtab.model.mamba import Mamba2
+from somtab.model.blocking import join
+from somtab.model.mamba.ssd import CHUNK
 
 PACKAGES = ("mamba_ssm", "causal_conv1d")
 DEVICE_TYPE = "cuda"
@@ -56,40 +51,17 @@ def obstacle(width: int, config: MambaConfig) -> str | None:
     return None
 
 
-def applies(layer: Mamba2, projected_GLF: Tensor) -> bool:
-    """Whether this call goes to the fused kernels."""
-    return (
-        projected_GLF.device.type == DEVICE_TYPE
-        and projected_GLF.shape[1] >= SHORTEST
-        and obstacle(layer.in_proj.in_features, layer.config) is None
-        and load_kernel() is not None
-    )
+def applies(width: int, config: MambaConfig, projected_GLF: Tensor) -> bool:
+    """Whether the kernels can take this call."""
+    long_enough = projected_GLF.device.type == DEVICE_TYPE and projected_GLF.shape[1] >= SHORTEST
+    return long_enough and obstacle(width, config) is None and load_kernel() is not None
 
 
-def mix(layer: Mamba2, projected_GLF: Tensor) -> tuple[Tensor, Tensor]:
-    """Everything after `in_proj`: return the output and the final state [G, H, P, S]."""
+def mix(projected_GLF: Tensor, *weights: Tensor | None, **named: object) -> tuple[Tensor, Tensor]:
+    """Call the kernel on as many sequences at a time as its grid holds. Return the output and the final state."""
     kernel = load_kernel()
     assert kernel is not None
-    chunks = -(-projected_GLF.shape[1] // CHUNK)
-    results = [
-        kernel(
-            part_GLF,
-            layer.conv1d.weight.squeeze(1),
-            layer.conv1d.bias,
-            layer.dt_bias,
-            -layer.A_log.exp(),
-            D=layer.D,
-            chunk_size=CHUNK,
-            return_final_states=True,
-            activation="silu",
-            rmsnorm_weight=layer.norm.weight,
-            rmsnorm_eps=layer.norm.eps,
-            outproj_weight=layer.out_proj.weight,
-            headdim=layer.config.head_size,
-            ngroups=1,
-            norm_before_gate=False,
-        )
-        for part_GLF in projected_GLF.split(max(GRID_LIMIT // chunks, 1))
-    ]
-    outputs, states = zip(*results, strict=True)
-    return torch.cat(outputs), torch.cat(states)
+    options = {"chunk_size": CHUNK, "return_final_states": True, "norm_before_gate": False, **named}
+    step = max(GRID_LIMIT // -(-projected_GLF.shape[1] // CHUNK), 1)
+    outputs, states = zip(*(kernel(part, *weights, **options) for part in projected_GLF.split(step)), strict=True)
+    return join(outputs), join(states)
