@@ -4,13 +4,14 @@ import contextlib
 import os
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, cast, get_args
 
 import typer
 from typer import Option
 
 from somtab.cli import file_options as files
 from somtab.cli import output
+from somtab.config.base import TaskKind
 from somtab.errors import InputError, SomtabError
 from somtab.storage.secrets import redact
 
@@ -23,9 +24,16 @@ app = typer.Typer()
 
 Device = StrEnum("Device", ["auto", "cpu", "cuda"])
 Precision = StrEnum("Precision", ["auto", "float32", "bfloat16"])
+TaskChoice = StrEnum("TaskChoice", ["auto", "classification", "regression"])
+HalfChoice = StrEnum("HalfChoice", ["design", "held-out"])
 Error = StrEnum("Error", ["log-loss", "accuracy", "tabarena"])
 
-_DATA = "A folder of tables with target and split columns, a folder in TALENT's layout, openml:SUITE, or bundled."
+_DATA = (
+    "A folder of tables with target and split columns, a folder in TALENT's layout, openml:SUITE, bundled or "
+    "bundled-regression. Several may be joined with commas."
+)
+_TASK = "Score only this task; auto goes by each table's target. Default: the task of the models, or else auto."
+_HALF = "With the names in ASCII order, design is the 1st, 3rd and so on, and held-out the others."
 _MODEL = "A model's folder or address, or NAME=ADDRESS; somtab is the packaged model. May be repeated."
 _BASELINES = "From random-forest, extra-trees, xgboost, catboost, realmlp, tabicl, tabpfn."
 
@@ -37,6 +45,10 @@ def evaluate(
     model: Annotated[list[str] | None, Option(metavar="M", help=_MODEL)] = None,
     baselines: Annotated[list[str] | None, Option(metavar="a,b", help=_BASELINES)] = None,
     datasets: Annotated[list[str] | None, Option(metavar="a,b", help="Only the data sets of these names.")] = None,
+    task: Annotated[TaskChoice | None, Option(help=_TASK)] = None,
+    half: Annotated[HalfChoice | None, Option(help=_HALF)] = None,
+    max_features: Annotated[int | None, Option(min=1, metavar="N", help="Skip data sets with more columns.")] = None,
+    max_classes: Annotated[int | None, Option(min=2, metavar="N", help="Skip data sets with more classes.")] = None,
     max_context: Annotated[int | None, Option(min=2, metavar="N", help="Subsample the context, by class.")] = None,
     max_queries: Annotated[int | None, Option(min=1, metavar="N", help="Subsample the test rows, by class.")] = None,
     max_splits: Annotated[int | None, Option(min=1, metavar="N", help="Only each data set's first splits.")] = None,
@@ -44,7 +56,7 @@ def evaluate(
     threads: Annotated[int, Option(min=1, metavar="N", help="CPU threads for each method.")] = 1,
     device: Annotated[Device, Option(help="Where the neural methods run.")] = Device.auto,
     time_limit: Annotated[float | None, Option(min=1, metavar="SECONDS", help="Fail any longer fit.")] = None,
-    n_estimators: Annotated[int, Option(min=1, metavar="N", help="Ensemble members of each --model.")] = 4,
+    n_estimators: Annotated[int | None, Option(min=1, metavar="N", help="Ensemble members of each --model.")] = None,
     precision: Annotated[Precision, Option(help="Precision of each --model.")] = Precision.auto,
     weights: Annotated[list[str] | None, Option(metavar="NAME=FILE", help="Checkpoint of tabicl or tabpfn.")] = None,
     compare_by: Annotated[Error, Option(help="The error behind improvability and win rates.")] = Error["log-loss"],
@@ -63,8 +75,8 @@ def evaluate(
     With neither --model nor --baselines, the packaged model is scored beside a random forest. On a Ray cluster
     (RAY_ADDRESS is set, as in a submitted job) the fits run in parallel.
     """
-    from somtab.evaluation.aggregate import compare
-    from somtab.evaluation.data.sources import find_sources
+    from somtab.evaluation.aggregate import compare_tasks
+    from somtab.evaluation.data.sources import TableFilter, find_sources
     from somtab.evaluation.device import choose_device, gpu_here
     from somtab.evaluation.harness import Evaluation, Executor, Options, run_here
     from somtab.evaluation.results import RESULTS_FILE, ResultsFolder
@@ -75,10 +87,12 @@ def evaluate(
 
     if Path(out).resolve() == Path(data).resolve():
         raise InputError("--out is the folder of the data, where results would be taken for tables. Choose another.")
-    methods = _methods(model, baselines, weights, n_estimators=n_estimators, precision=precision.value)
+    members = {"n_estimators": n_estimators} if n_estimators else {}
+    methods, only = _methods(model, baselines, weights, task, precision=precision.value, **members)
     lists = (tuple(values or ()) for values in (sheet, na, drop, categorical))
     reading = ReadOptions(encoding, delimiter, decimal, header, date_order, *lists)
-    sources = find_sources(data, _split(datasets) if datasets else None, max_splits, reading)
+    wanted = TableFilter(only, cast(Any, half and half.value), max_features, max_classes)
+    sources = find_sources(data, _split(datasets) if datasets else None, max_splits, reading, wanted)
     with contextlib.ExitStack() as stack:
         executor: Executor = run_here
         has_gpu, place = gpu_here, "this machine"
@@ -93,8 +107,8 @@ def evaluate(
         options = Options(max_context, max_queries, seed, threads, chosen, time_limit)
         results = ResultsFolder(open_folder(out))
         evaluation = Evaluation(sources, methods, results, options)
-        total = len(sources) * len(methods)
-        output.err.print(f"Evaluating {', '.join(method.name for method in methods)} on {place}.")
+        total = len(sources) * len(evaluation.names)
+        output.err.print(f"Evaluating {', '.join(evaluation.names)} on {place}.")
         try:
             with output.progress("Evaluating", total) as advance:
                 rows = evaluation.run(executor, advance)
@@ -106,12 +120,17 @@ def evaluate(
         output.err.print(f"Resumed: {evaluation.reused:,} of {total:,} rows were already measured.")
     if evaluation.unused:
         output.err.print(f"Kept but not shown: {evaluation.unused:,} earlier rows of other methods, data or options.")
-    comparison = compare(rows, compare_by.value)
-    write_report(results.folder, redact(data), rows, comparison, options, compare_by.value)
-    _print_summary(rows, comparison)
+    comparisons = compare_tasks(rows, compare_by.value)
+    write_report(results.folder, redact(data), rows, comparisons, options, compare_by.value)
+    _print_summary(rows, comparisons)
     output.out.print(f"Results: {results.folder}/{RESULTS_FILE}\nReport:  {results.folder}/{REPORT}")
-    if len(comparison.methods) < len(methods) or not comparison.datasets:
-        raise SomtabError(f"no data set was finished by every method. The reasons are in {RESULTS_FILE}.")
+    compared = {name for comparison in comparisons if comparison.datasets for name in comparison.methods}
+    if compared != set(evaluation.names):
+        first = next(row for row in rows if row.status != "ok")
+        raise SomtabError(
+            f"no data set was finished by every method. The reasons are in {RESULTS_FILE}. "
+            f"The first is of {first.method} on {first.dataset}: {first.error}"
+        )
 
 
 def _split(lists: list[str] | None) -> list[str]:
@@ -119,8 +138,13 @@ def _split(lists: list[str] | None) -> list[str]:
 
 
 def _methods(
-    models: list[str] | None, baselines: list[str] | None, weights: list[str] | None, **settings: Any
-) -> list["Method"]:
+    models: list[str] | None,
+    baselines: list[str] | None,
+    weights: list[str] | None,
+    task: str | None = None,
+    **settings: Any,
+) -> tuple[list["Method"], TaskKind | None]:
+    """The methods, and the one task to which the evaluation keeps, if it does."""
     from somtab.evaluation.baselines import baseline_methods
     from somtab.evaluation.methods import PACKAGED, model_methods
 
@@ -132,18 +156,24 @@ def _methods(
         if not path:
             raise InputError(f"--weights takes NAME=FILE, as in tabicl=model.ckpt, not {pair!r}.")
         checkpoints[name] = Path(path).expanduser()
-    others = baseline_methods(_split(baselines), checkpoints)
-    if not models and not others:
+    asked = cast("TaskKind | None", None if task in (None, "auto") else str(task))
+    ours = model_methods(models or [], asked, **settings)
+    tasks: list[TaskKind] = (
+        sorted({method.task for method in ours}) if task is None and ours else list(get_args(TaskKind))
+    )
+    tasks = [asked] if asked else tasks
+    others = baseline_methods(_split(baselines), checkpoints, tasks)
+    if not ours and not others:
         raise InputError("there is nothing to evaluate. Name a model with --model, or some --baselines.")
-    return [*model_methods(models or [], **settings), *others]
+    return [*ours, *others], tasks[0] if len(tasks) == 1 else None
 
 
-def _print_summary(rows: list["ResultRow"], comparison: "Comparison") -> None:
+def _print_summary(rows: list["ResultRow"], comparisons: list["Comparison"]) -> None:
     from somtab.report.evaluation import caveats, summary_table
 
-    if comparison.datasets:
+    for comparison in (one for one in comparisons if one.datasets):
         header, cells = summary_table(comparison)
-        title = f"Data sets in this summary: {len(comparison.datasets)}"
+        title = f"{comparison.task.capitalize()} data sets in this summary: {len(comparison.datasets)}"
         output.print_table(header, [[cell.text for cell in row] for row in cells], title=title)
-    for note in caveats(rows, comparison):
+    for note in caveats(rows, comparisons):
         output.err.print(f"warning: {note}", style="yellow")

@@ -19,7 +19,8 @@ def sweep(
     arguments: Annotated[
         list[str] | None,
         typer.Argument(
-            metavar="[SWEEP] [key=value ...]", help="smoke, quick (the default), paper or a file, then any overrides."
+            metavar="[SWEEP] [key=value ...]",
+            help="smoke, quick (default), paper, a recipe or a file, then any overrides.",
         ),
     ] = None,
 ) -> None:
@@ -28,12 +29,14 @@ def sweep(
     The same run.name again resumes. Besides any recipe key, it takes:
 
     \b
-      trials=24                              runs, of which the first is the paper's mixture
+      trials=24                              runs, of which the first is the paper's mixture or the recipe
       search=optuna                          or random
-      metric=accuracy                        or log_loss, macro_f1
+      metric=synthetic_loss                  or log_loss, accuracy, macro_f1; for regression scaled_crps, r2
       parallel=2                             the most trials at once
       base=small                             the recipe that the trials start from
       space.prior.mix=simplex                sweep a section of weights; null takes it out
+      space=null                             sweep only the keys that this command line names
+      space.variant.choice=[{a: 1, b: 2}]    groups of keys that change together
       space.model.width.choice=[16,32]       or .uniform, .log_uniform, .integer=[low,high]
       tables.data=FOLDER                     as for `somtab evaluate` (default: bundled)
       tables.ranking=a,b tables.held_out=c   which tables rank, and which judge the winner

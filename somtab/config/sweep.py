@@ -16,6 +16,7 @@ from somtab.config.yaml_text import read_yaml
 from somtab.errors import InputError
 
 SWEEPS = CONFIGS / "sweeps"
+_METRICS = {"classification": ("log_loss", "accuracy", "macro_f1"), "regression": ("scaled_crps", "r2")}
 
 
 class SweepTables(TablesConfig):
@@ -52,11 +53,11 @@ class Sweep(Experiment):
     kind: ClassVar[str] = "sweep"
 
     trials: PositiveInt = 16
-    """How many runs, the paper's mixture included. Raising it later adds trials."""
+    """How many runs, the reference included. Raising it later adds trials."""
     search: Literal["random", "optuna"] = "random"
     """Independent draws, or Optuna's TPE."""
-    metric: Literal["log_loss", "accuracy", "macro_f1"] = "log_loss"
-    """Trials are ranked by its mean over the ranking tables."""
+    metric: Literal["log_loss", "accuracy", "macro_f1", "scaled_crps", "r2", "synthetic_loss"] = "log_loss"
+    """Trials are ranked by its mean over the ranking tables, or the synthetic tasks. For regression: `scaled_crps`."""
     space: dict[str, Dimension] = Field(default_factory=dict)
     """The recipe keys that vary."""
     asha: AshaConfig = AshaConfig()
@@ -67,19 +68,45 @@ class Sweep(Experiment):
         """How often a trial is scored."""
         return self.asha.scorings
 
+    @property
+    def table_metric(self) -> str:
+        """What judges the winner on the held-out tables."""
+        return _METRICS[self.task][0] if self.metric == "synthetic_loss" else self.metric
+
+    @property
+    def sweeps_weights(self) -> bool:
+        """Whether the first trial has the paper's mixture. Otherwise it is the recipe as it stands."""
+        return any(how.simplex for how in self.space.values())
+
+    @model_validator(mode="after")
+    def _metric_fits_the_task(self) -> Self:
+        if self.table_metric not in _METRICS[self.task]:
+            raise ValueError(f"for {self.task}, metric is one of {', '.join(_METRICS[self.task])} and synthetic_loss")
+        return self
+
 
 def load_sweep(sweep: str | Path | None = None, overrides: Sequence[str] = ()) -> Sweep:
-    """Resolve `[SWEEP] [key=value ...]`: the `base` recipe, then the file, then the overrides."""
-    path = find_config(sweep or "quick", SWEEPS, "sweep")
-    source = f"sweep '{sweep or path.stem}'"
-    file, given = merge({}, read_yaml(path)), merge({}, parse_overrides(overrides))
+    """Resolve `[SWEEP] [key=value ...]`: the `base` recipe, then the file, then the overrides.
+
+    SWEEP may also name a recipe, which sweeps only what the overrides say. So does any sweep under `space=null`.
+    """
+    is_recipe = not (SWEEPS / f"{sweep}.yaml").is_file() and (CONFIGS / f"{sweep}.yaml").is_file()
+    path = find_config(sweep or "quick", CONFIGS if is_recipe else SWEEPS, "sweep")
+    source, typed = f"sweep '{sweep or path.stem}'", parse_overrides(overrides)
+    file = merge({}, read_yaml(path))
+    if typed.get("space", ...) is None:
+        del typed["space"]
+        file.pop("space", None)
+    given = merge({}, typed)
     base = _base(given, Path()) or _base(file, path.parent) or "paper"
     file.pop("base", None)
-    space: dict[str, Dimension | None] = {}
-    for layer in (file, given):
-        space |= read_space(layer.pop("space", {}), source)
+    layers = [layer.pop("space", {}) for layer in (file, given)]
     own = merge({"name": re.sub(r"[^\w.-]+", "-", path.stem).lstrip(".-") or "sweep", **file}, given)
-    loaded = validate(Sweep, merge(load_recipe(base).model_dump(mode="json"), own), source)
+    values = merge(load_recipe(base).model_dump(mode="json"), own)
+    loaded = validate(
+        Sweep, {**({"metric": "scaled_crps"} if values["task"] == "regression" else {}), **values}, source
+    )
+    space = {key: how for layer in layers for key, how in read_space(layer, loaded.recipe, source).items()}
     loaded.varied({})
     kept = {key: dimension for key, dimension in space.items() if dimension is not None}
     _refuse_ignored_weights(kept, own, source)

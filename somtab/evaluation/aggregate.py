@@ -11,6 +11,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from somtab.config.base import TaskKind
+from somtab.evaluation.metrics import RegressionScores, Scores
 from somtab.evaluation.results import ResultRow
 
 Matrix = NDArray[np.float64]
@@ -18,7 +20,7 @@ Matrix = NDArray[np.float64]
 RESAMPLES = 2000
 # Errors that agree to this many decimals are a tie, so that rounding never decides a win.
 _TIE_DECIMALS = 10
-_MEASURES = ["accuracy", "macro_f1", "log_loss", "roc_auc", "seconds_per_1k", "peak_memory_mb"]
+_MEASURES = [*Scores._fields, *RegressionScores._fields, "roc_auc", "seconds_per_1k", "peak_memory_mb"]
 
 
 class Estimate(NamedTuple):
@@ -33,6 +35,7 @@ class Estimate(NamedTuple):
 class Comparison:
     """The methods that finished anything, on the data sets that all of those finished."""
 
+    task: TaskKind
     methods: list[str]
     datasets: list[str]
     metrics: dict[str, list[Estimate]]
@@ -81,35 +84,49 @@ def by_dataset(rows: Sequence[ResultRow]) -> pd.DataFrame:
     return groups[_MEASURES].mean()[groups["finished"].all()]
 
 
-def compare(rows: Sequence[ResultRow], by: str = "log-loss") -> Comparison:
-    """Aggregate rows. `by` is the error behind improvability and wins: log-loss, accuracy or tabarena."""
+def compare_tasks(rows: Sequence[ResultRow], by: str = "log-loss") -> list[Comparison]:
+    """A comparison for each task on which something was run."""
+    return [
+        compare(rows, by, task) for task in sorted({row.task for row in rows if row.task and row.status != "skipped"})
+    ]
+
+
+def compare(rows: Sequence[ResultRow], by: str = "log-loss", task: TaskKind = "classification") -> Comparison:
+    """Aggregate one task's rows.
+
+    `by` is the error behind improvability and wins: log-loss, accuracy or tabarena. For regression it is always RMSE.
+    """
+    rows = [row for row in rows if row.task == task]
     table = by_dataset(rows)
     finished = set(table.index)
     methods = [name for name in dict.fromkeys(row.method for row in rows) if name in {pair[1] for pair in finished}]
     names = dict.fromkeys(pair[0] for pair in table.index)
     datasets = [name for name in names if all((name, method) in finished for method in methods)]
     if not datasets:
-        return Comparison(methods, datasets, {}, [])
+        return Comparison(task, methods, datasets, {}, [])
 
     common = table.loc[[(name, method) for name in datasets for method in methods]]
     of = {measure: common[measure].to_numpy().reshape(len(datasets), len(methods)) for measure in _MEASURES}
-    errors = {
-        "log-loss": of["log_loss"],
-        "accuracy": 1 - of["accuracy"],
-        "tabarena": np.where(np.isnan(of["roc_auc"]), of["log_loss"], 1 - of["roc_auc"]),
-    }[by]
+    shown: tuple[str, ...]
+    if task == "regression":
+        loss, errors, shown = "rmse", of["rmse"], ("rmse", "r2", "crps", "coverage")
+    else:
+        loss, shown = "log_loss", Scores._fields
+        errors = {
+            "log-loss": of["log_loss"],
+            "accuracy": 1 - of["accuracy"],
+            "tabarena": np.where(np.isnan(of["roc_auc"]), of["log_loss"], 1 - of["roc_auc"]),
+        }[by]
     metrics = {
-        "normalized_log_loss": bootstrap(normalized(of["log_loss"])),
-        "accuracy": bootstrap(of["accuracy"]),
-        "macro_f1": bootstrap(of["macro_f1"]),
-        "log_loss": bootstrap(of["log_loss"]),
+        f"normalized_{loss}": bootstrap(normalized(of[loss])),
+        **{name: bootstrap(of[name], _geometric_mean if name in ("rmse", "crps") else np.mean) for name in shown},
         "improvability": bootstrap(improvability(errors)),
         "seconds_per_1k": bootstrap(of["seconds_per_1k"], np.median),
         "peak_memory_mb": bootstrap(of["peak_memory_mb"], np.median),
     }
     if len(methods) == 1:  # These two say how a method stands among others.
-        del metrics["normalized_log_loss"], metrics["improvability"]
-    return Comparison(methods, datasets, metrics, [bootstrap(row) for row in wins(errors).swapaxes(0, 1)])
+        del metrics[f"normalized_{loss}"], metrics["improvability"]
+    return Comparison(task, methods, datasets, metrics, [bootstrap(row) for row in wins(errors).swapaxes(0, 1)])
 
 
 def pareto_front(points: Sequence[tuple[float, float]]) -> list[int]:
@@ -120,6 +137,12 @@ def pareto_front(points: Sequence[tuple[float, float]]) -> list[int]:
         if not any(other != point and other[0] <= point[0] and other[1] <= point[1] for other in points)
     ]
     return sorted(kept, key=lambda index: points[index])
+
+
+def _geometric_mean(values: Matrix, axis: int | None = None) -> Matrix:
+    """For scores in the tables' own units. The ratio of two such means does not depend on the units."""
+    with np.errstate(divide="ignore"):
+        return np.exp(np.mean(np.log(values), axis))
 
 
 def _ratio(top: Matrix, bottom: Matrix) -> Matrix:

@@ -7,41 +7,42 @@ import importlib
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+from somtab.config.base import TaskKind
 from somtab.errors import InputError
 from somtab.evaluation.data.datasets import Dataset
 from somtab.evaluation.encoding import as_categories, as_codes, as_complete, as_numbers
 from somtab.evaluation.measure import warm_up
 from somtab.evaluation.methods import Method, Runtime, file_digest
+from somtab.evaluation.scoring import estimator_suffix, random_forest
 from somtab.evaluation.worker import describe
 
 
-def _random_forest(runtime: Runtime, _: Path | None) -> Any:
-    from sklearn.ensemble import RandomForestClassifier
-
-    return RandomForestClassifier(random_state=runtime.seed, n_jobs=runtime.threads)
+def _random_forest(task: TaskKind, runtime: Runtime, _: Path | None) -> Any:
+    return random_forest(task, random_state=runtime.seed, n_jobs=runtime.threads)
 
 
-def _extra_trees(runtime: Runtime, _: Path | None) -> Any:
-    from sklearn.ensemble import ExtraTreesClassifier
-
-    return ExtraTreesClassifier(random_state=runtime.seed, n_jobs=runtime.threads)
+def _extra_trees(task: TaskKind, runtime: Runtime, _: Path | None) -> Any:
+    return _estimator("sklearn.ensemble", "ExtraTrees", task, random_state=runtime.seed, n_jobs=runtime.threads)
 
 
-def _xgboost(runtime: Runtime, _: Path | None) -> Any:
-    from xgboost import XGBClassifier
-
-    return XGBClassifier(random_state=runtime.seed, n_jobs=runtime.threads)
+def _xgboost(task: TaskKind, runtime: Runtime, _: Path | None) -> Any:
+    return _estimator("xgboost", "XGB", task, random_state=runtime.seed, n_jobs=runtime.threads)
 
 
-def _catboost(runtime: Runtime, _: Path | None) -> Any:
-    from catboost import CatBoostClassifier
+def _catboost(task: TaskKind, runtime: Runtime, _: Path | None) -> Any:
+    settings = {"random_seed": runtime.seed, "thread_count": runtime.threads}
+    return _ToldCategories(
+        _estimator("catboost", "CatBoost", task, verbose=False, allow_writing_files=False, **settings)
+    )
 
-    settings = {"verbose": False, "allow_writing_files": False}
-    return _ToldCategories(CatBoostClassifier(random_seed=runtime.seed, thread_count=runtime.threads, **settings))
+
+def _estimator(module: str, prefix: str, task: TaskKind, **settings: Any) -> Any:
+    return getattr(importlib.import_module(module), prefix + estimator_suffix(task))(**settings)
 
 
 class _ToldCategories:
@@ -57,13 +58,13 @@ class _ToldCategories:
         return getattr(self._booster, name)
 
 
-def _realmlp(runtime: Runtime, _: Path | None) -> Any:
+def _realmlp(_task: TaskKind, runtime: Runtime, _: Path | None) -> Any:
     from pytabkit import RealMLP_TD_Classifier
 
     return RealMLP_TD_Classifier(random_state=runtime.seed, n_threads=runtime.threads, device=runtime.device)
 
 
-def _tabicl(runtime: Runtime, weights: Path | None) -> Any:
+def _tabicl(_task: TaskKind, runtime: Runtime, weights: Path | None) -> Any:
     from tabicl import TabICLClassifier
 
     estimator = TabICLClassifier(
@@ -75,7 +76,7 @@ def _tabicl(runtime: Runtime, weights: Path | None) -> Any:
     return estimator
 
 
-def _tabpfn(runtime: Runtime, weights: Path | None) -> Any:
+def _tabpfn(_task: TaskKind, runtime: Runtime, weights: Path | None) -> Any:
     # It would download a checkpoint that is not there, and has no switch against that.
     if weights is None or not weights.is_file():
         raise InputError(f"the weights of tabpfn are no longer at {weights}.")
@@ -105,7 +106,7 @@ def _cached_tabicl() -> Path | None:
 
 @dataclass(frozen=True)
 class _Baseline:
-    build: Callable[[Runtime, Path | None], Any]
+    build: Callable[[TaskKind, Runtime, Path | None], Any]
     module: str
     extra: str = "baselines"
     encode: Callable[[Dataset], Dataset] = as_numbers
@@ -126,16 +127,19 @@ BASELINES = {
 }
 
 
-def baseline_methods(names: Sequence[str], weights: Mapping[str, Path] | None = None) -> list[Method]:
-    """Check that each baseline can run, and name every one that cannot in a single error."""
+def baseline_methods(
+    names: Sequence[str], weights: Mapping[str, Path] | None = None, tasks: Sequence[TaskKind] = ("classification",)
+) -> list[Method]:
+    """A method for each baseline and task that it has. Every baseline that cannot run is named in a single error."""
     weights = weights or {}
     for name in weights:
         if name not in names or name not in BASELINES or BASELINES[name].cached_weights is None:
             raise InputError(f"--weights names {name!r}. It takes tabicl or tabpfn, when --baselines lists them.")
-    methods, problems = [], []
+    methods: list[Method] = []
+    problems = []
     for name in names:
         try:
-            methods.append(_method(name, weights.get(name)))
+            methods += _methods(name, weights.get(name), tasks)
         except InputError as problem:
             problems.append(str(problem))
     if problems:
@@ -143,15 +147,21 @@ def baseline_methods(names: Sequence[str], weights: Mapping[str, Path] | None = 
     return methods
 
 
-def _method(name: str, weights: Path | None) -> Method:
+def _methods(name: str, weights: Path | None, tasks: Sequence[TaskKind]) -> list[Method]:
     if name not in BASELINES:
         raise InputError(f"there is no baseline {name!r}. Choose from {', '.join(BASELINES)}.")
     baseline = BASELINES[name]
     version = _installed_version(name, baseline)
     identity = {"baseline": name} | ({"revision": baseline.revision} if baseline.revision > 1 else {})
-    method = Method(name, baseline.build, version, identity, baseline.encode, uses_gpu=baseline.uses_gpu)
+    methods = [
+        Method(name, partial(baseline.build, task), version, identity, baseline.encode, None, baseline.uses_gpu, task)
+        for task in tasks
+        if task == "classification" or baseline.extra != "peers"
+    ]
+    if not methods:
+        raise InputError(f"{name} is a baseline for classification only. Leave it out of --baselines.")
     if baseline.cached_weights is None:
-        return method
+        return methods
     weights = weights or baseline.cached_weights()
     if weights is None:
         raise InputError(
@@ -160,14 +170,14 @@ def _method(name: str, weights: Path | None) -> Method:
         )
     if not weights.is_file():
         raise InputError(f"{name} has no weights: there is no file {weights}.")
-    method = replace(method, weights=weights.absolute())
+    method = replace(methods[0], weights=weights.absolute())
     try:
         warm_up(method, Runtime())
     except Exception as error:  # Whatever the package makes of a file that is not one of its checkpoints.
         raise InputError(
             f"{name} cannot run with the weights in {weights} ({describe(error).reason}). Fetch them again."
         ) from error
-    return replace(method, version=f"{version}, weights {file_digest(weights)[:12]}")
+    return [replace(method, version=f"{version}, weights {file_digest(weights)[:12]}")]
 
 
 def _installed_version(name: str, baseline: _Baseline) -> str:

@@ -55,7 +55,7 @@ def _encode(context: pd.Series, queries: pd.Series) -> list[np.ndarray | pd.Cate
         return [_floats(_days(context)), _floats(_days(queries))]
     if kind in _NUMBERS:
         return [_floats(context), _floats(queries)]
-    levels = pd.Index(sorted(context.dropna().astype(str).unique()), dtype=object)
+    levels = pd.Index(sorted(_texts(context.dropna()).unique()), dtype=object)
     return [_codes(context, levels), _codes(queries, levels)]
 
 
@@ -68,6 +68,10 @@ def _floats(column: pd.Series) -> np.ndarray:
     return np.where(np.isfinite(values), values, np.nan)
 
 
+def _texts(column: pd.Series) -> pd.Series:
+    return column.astype(object).astype(str)  # Directly, a category 3 would be spelled 3.0 in a column with gaps.
+
+
 def _codes(column: pd.Series, levels: pd.Index) -> pd.Categorical:
-    codes = np.where(column.isna(), -1, levels.get_indexer(column.astype(str)))
+    codes = np.where(column.isna(), -1, levels.get_indexer(_texts(column)))
     return pd.Categorical.from_codes(codes, categories=pd.Index(range(max(len(levels), 1))))

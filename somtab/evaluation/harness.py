@@ -4,14 +4,17 @@ import contextlib
 import hashlib
 import json
 import logging
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from dataclasses import asdict, dataclass
-from typing import Literal
+from typing import Any, Literal
 
-from somtab.evaluation.data.datasets import DatasetSource, NotClassification
+import pandas as pd
+
+from somtab.evaluation.data.datasets import Dataset, DatasetSource, Unsuitable
 from somtab.evaluation.methods import Method, Runtime, require_distinct_names
-from somtab.evaluation.results import ResultRow, ResultsFolder
+from somtab.evaluation.results import FORMAT_VERSION, ResultRow, ResultsFolder
 from somtab.evaluation.worker import Failure, FitJob, Outcome, Workers, describe
+from somtab.storage.table_checksum import table_checksum
 
 log = logging.getLogger(__name__)
 
@@ -48,6 +51,8 @@ class Evaluation:
     ) -> None:
         require_distinct_names(methods)
         self._sources, self._methods, self._results, self._options = sources, methods, results, options
+        self.names = list(dict.fromkeys(method.name for method in methods))
+        self._seen: set[tuple[str, str]] = set()
         self._rows: dict[tuple[str, int, str], ResultRow] = {}
         self._advance: Callable[[int], None] = lambda count: None
         self._keys: set[str] = set()
@@ -56,7 +61,7 @@ class Evaluation:
     @property
     def rows(self) -> list[ResultRow]:
         """The rows so far, in the order of the data sets and the methods."""
-        cells = ((source.name, source.split, method.name) for source in self._sources for method in self._methods)
+        cells = ((source.name, source.split, name) for source in self._sources for name in self.names)
         return [self._rows[cell] for cell in cells if cell in self._rows]
 
     @property
@@ -87,12 +92,20 @@ class Evaluation:
         options = self._options
         for source in self._sources:
             try:
-                dataset = source.load().limited(options.max_context, options.max_queries, options.seed)
+                whole = source.load()
+                dataset = whole.limited(options.max_context, options.max_queries, options.seed)
                 fingerprint = dataset.fingerprint()
             except Exception as error:  # One unreadable data set must not cost the others their results.
                 self._add_unusable(source, error)
                 continue
-            for method in self._methods:
+            methods = {method.name: method for method in self._methods if method.task == dataset.task}
+            self._note_leaks(whole, methods.values())
+            for name in self.names:
+                if (method := methods.get(name)) is None:
+                    reason = f"it is not a method for {dataset.task}"
+                    cell: dict[str, Any] = {"dataset": source.name, "split": source.split, "method": name}
+                    self._add(ResultRow(**cell, task=dataset.task, status="skipped", error=reason))
+                    continue
                 runtime = Runtime(options.seed, options.threads, options.device if method.uses_gpu else "cpu")
                 key = _key(source, fingerprint, method, runtime)
                 self._keys.add(key)
@@ -103,17 +116,27 @@ class Evaluation:
                 else:
                     yield FitJob(key, method, dataset, runtime, options.time_limit)
 
+    def _note_leaks(self, dataset: Dataset, methods: Iterable[Method]) -> None:
+        """A model may have been given the whole table, or either part of it."""
+        if trained := [method for method in methods if method.trained_on]:
+            parts = [dataset.X_context, dataset.X_query]
+            checksums = set(map(table_checksum, [*parts, pd.concat(parts)]))
+            for method in trained:
+                if method.trained_on & checksums and (dataset.name, method.name) not in self._seen:
+                    log.warning("%s was trained on %s, so its score there flatters it.", method.name, dataset.name)
+                    self._seen.add((dataset.name, method.name))
+
     def _add_unusable(self, source: DatasetSource, error: Exception) -> None:
-        status: Literal["skipped", "failed"] = "skipped" if isinstance(error, NotClassification) else "failed"
+        status: Literal["skipped", "failed"] = "skipped" if isinstance(error, Unsuitable) else "failed"
         reason = describe(error).reason
         log.warning("%s %s: %s", source.name, "is skipped" if status == "skipped" else "cannot be used", reason)
-        for method in self._methods:
-            self._add(
-                ResultRow(dataset=source.name, split=source.split, method=method.name, status=status, error=reason)
-            )
+        cell: dict[str, Any] = {"dataset": source.name, "split": source.split, "task": None}
+        for name in self.names:
+            self._add(ResultRow(**cell, method=name, status=status, error=reason))
 
     def _add(self, row: ResultRow) -> None:
-        self._rows[row.dataset, row.split, row.method] = row
+        latest = {"trained_on_it": (row.dataset, row.method) in self._seen, "format_version": FORMAT_VERSION}
+        self._rows[row.dataset, row.split, row.method] = row.model_copy(update=latest)
         self._advance(1)
 
 
@@ -131,7 +154,8 @@ def _row(job: FitJob, outcome: Outcome) -> ResultRow:
         context_rows=len(dataset.y_context),
         query_rows=len(dataset.y_query),
         features=dataset.X_context.shape[1],
-        classes=dataset.n_classes,
+        classes=dataset.n_classes or None,
+        task=dataset.task,
         device=job.runtime.device,
         threads=job.runtime.threads,
         version=job.method.version,

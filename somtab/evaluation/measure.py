@@ -22,8 +22,8 @@ import psutil
 
 from somtab.evaluation.data.datasets import Dataset, make_dataset
 from somtab.evaluation.methods import Method, Runtime
-from somtab.evaluation.metrics import Scores, roc_auc, score
-from somtab.evaluation.scoring import fit_and_predict
+from somtab.evaluation.metrics import AnyScores, roc_auc
+from somtab.evaluation.scoring import fit_and_predict, score_fitted
 
 _CLEAR_REFS = Path("/proc/self/clear_refs")
 _SAMPLE_SECONDS = 0.01
@@ -34,7 +34,7 @@ _WARNING_LENGTH = 500
 class Measurement:
     """The outcome of a fit and a prediction that worked."""
 
-    scores: Scores
+    scores: AnyScores
     roc_auc: float | None
     seconds: float
     peak_memory_mb: float
@@ -56,18 +56,21 @@ def measure(method: Method, dataset: Dataset, runtime: Runtime) -> Measurement:
     estimator = method.build(runtime, method.weights)
     with warnings.catch_warnings(record=True) as caught, usage_on(runtime.device) as usage:
         warnings.simplefilter("always", UserWarning)
-        probabilities = fit_and_predict(estimator, encoded)
-    scores = score(dataset.y_query, probabilities)
+        predicted = fit_and_predict(estimator, encoded)
+    scores = score_fitted(estimator, encoded, predicted)
+    auc = roc_auc(dataset.y_query, predicted) if dataset.n_classes else None
     texts = (" ".join(str(each.message).split()) for each in caught if issubclass(each.category, UserWarning))
     warning = " ".join(dict.fromkeys(texts))[:_WARNING_LENGTH]
-    return Measurement(scores, roc_auc(dataset.y_query, probabilities), usage.seconds, usage.peak_bytes / 1e6, warning)
+    return Measurement(scores, auc, usage.seconds, usage.peak_bytes / 1e6, warning)
 
 
 def warm_up(method: Method, runtime: Runtime) -> None:
     """Run a method on a toy table, so that imports and one-time set-up are not charged to the first data set."""
     X = pd.DataFrame(np.random.default_rng(0).normal(size=(40, 3)), columns=["a", "b", "c"])
     rows = np.arange(len(X))
-    measure(method, make_dataset("warm-up", X, X["a"] > 0, rows[:32], rows[32:]), runtime)
+    measure(
+        method, make_dataset("warm-up", X, (X["a"] > 0).astype(int), rows[:32], rows[32:], task=method.task), runtime
+    )
 
 
 def usage_on(device: str) -> AbstractContextManager[Usage]:

@@ -8,9 +8,12 @@ from pathlib import Path
 from typing import Any
 
 from somtab import __version__
+from somtab.config.base import TaskKind
 from somtab.errors import InputError
 from somtab.evaluation.data.datasets import Dataset
+from somtab.evaluation.scoring import our_estimator
 from somtab.storage.secrets import redact
+from somtab.storage.table_checksum import TRAINED_ON
 
 PACKAGED = "somtab"
 
@@ -30,7 +33,7 @@ class Method:
 
     name: str
     build: Callable[[Runtime, Path | None], Any]
-    """Makes an unfitted scikit-learn classifier, given the path of the weights."""
+    """Makes an unfitted scikit-learn estimator, given the path of the weights."""
     version: str
     """Shown in the results."""
     identity: dict[str, Any] = field(default_factory=dict)
@@ -40,21 +43,37 @@ class Method:
     weights: Path | None = None
     """A file or a folder."""
     uses_gpu: bool = False
+    task: TaskKind = "classification"
+    """Two methods may share a name if their tasks differ."""
+    trained_on: frozenset[str] = frozenset()
+    """The checksums of the real tables that its weights have seen."""
 
 
-def model_methods(addresses: Sequence[str], **settings: Any) -> list[Method]:
-    """Load and check our own models. An address is `M` or `NAME=M`, and `somtab` is the packaged model.
+def model_methods(addresses: Sequence[str], task: TaskKind | None = None, **settings: Any) -> list[Method]:
+    """Load and check our own models. An address is `M` or `NAME=M`, and `somtab` is each task's packaged model.
 
-    `settings` are further arguments of `SOMTabClassifier`.
+    A model that is not for `task` is refused. `settings` are further arguments of the estimator.
     """
-    return [_model_method(*_split_name(address), settings) for address in addresses]
+    from somtab.inference.sources import DEFAULT_MODELS, PRETRAINED
+
+    shipped = [one for one in DEFAULT_MODELS.values() if (PRETRAINED / one.removeprefix("packaged:")).is_dir()]
+    packaged = [DEFAULT_MODELS[task]] if task else shipped
+    methods = [
+        _model_method(name, one, settings)
+        for name, address in map(_split_name, addresses)
+        for one in (packaged if address == PACKAGED else [address])
+    ]
+    for method in methods:
+        if task not in (None, method.task):
+            raise InputError(f"{method.name} is a {method.task} model. Leave it out, or leave out --task {task}.")
+    return methods
 
 
 def require_distinct_names(methods: Sequence[Method]) -> None:
     """Refuse two methods that the results could not tell apart."""
-    names = [method.name for method in methods]
-    for name in names:
-        if names.count(name) > 1:
+    names = [(method.name, method.task) for method in methods]
+    for name, task in names:
+        if names.count((name, task)) > 1:
             raise InputError(f"two methods are named {name!r}. Give each once, or name a model: --model NAME=ADDRESS.")
 
 
@@ -75,28 +94,29 @@ def _model_method(name: str, address: str, settings: dict[str, Any]) -> Method:
     from somtab.inference.sources import resolve_model
     from somtab.model.format import load_model, read_document
 
-    folder = resolve_model(None if address == PACKAGED else address).resolve()
-    load_model(folder)  # A damaged model is refused now, not once for each data set.
+    folder = resolve_model(address).resolve()
+    task = load_model(folder).task  # A damaged model is refused now, not once for each data set.
     document = read_document(folder)
     return Method(
         name=name,
-        build=partial(_build_model, settings),
+        build=partial(_build_model, task, settings),
         version=f"somtab {__version__}, weights {document['weights_sha256'][:12]}",
         identity={"architecture": document["architecture"], "settings": settings, "code": _code_digest()},
         weights=folder,
         uses_gpu=True,
+        task=task,
+        trained_on=frozenset(table["checksum"] for table in document["metadata"].get(TRAINED_ON, ())),
     )
 
 
-def _build_model(settings: dict[str, Any], runtime: Runtime, weights: Path | None) -> Any:
-    from somtab.inference.classifier import SOMTabClassifier
+def _build_model(task: TaskKind, settings: dict[str, Any], runtime: Runtime, weights: Path | None) -> Any:
     from somtab.inference.networks import load_network, read_files, resolve_device
 
     assert weights is not None
-    classifier = SOMTabClassifier(model=str(weights), device=runtime.device, random_state=runtime.seed, **settings)
+    estimator = our_estimator(task, model=str(weights), device=runtime.device, random_state=runtime.seed, **settings)
     # Fills the cache that fit reads from, because the paper leaves loading out of the time.
-    load_network(read_files(weights), resolve_device(runtime.device), classifier.precision)
-    return classifier
+    load_network(read_files(weights), resolve_device(runtime.device), estimator.precision)
+    return estimator
 
 
 def _code_digest() -> str:

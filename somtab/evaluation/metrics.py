@@ -1,17 +1,20 @@
 """The scores of one method on one data set."""
 
-from collections.abc import Iterable
-from typing import NamedTuple
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from somtab.config.base import TaskKind
 from somtab.errors import SomtabError
 
 # scikit-learn's floor for float64, used whatever the method's dtype so that methods compare.
 PROBABILITY_FLOOR = float(np.finfo(np.float64).eps)
 # Wide enough for a softmax taken in half precision.
 _SUM_TOLERANCE = 0.02
+# The midpoints of 50 equal parts of (0, 1). They include 0.05 and 0.95, the ends of the 90% interval.
+SCORED_LEVELS = np.arange(1, 100, 2) / 100
 
 
 class Scores(NamedTuple):
@@ -20,6 +23,63 @@ class Scores(NamedTuple):
     accuracy: float
     macro_f1: float
     log_loss: float
+
+    @property
+    def quality(self) -> float:
+        """The headline score of which more is better."""
+        return self.accuracy
+
+    @property
+    def loss(self) -> float:
+        """The headline score of which less is better."""
+        return self.log_loss
+
+
+class RegressionScores(NamedTuple):
+    """Scores of a predicted distribution. The last two are in the target's units, and the others have none."""
+
+    r2: float
+    scaled_crps: float
+    """CRPS over the standard deviation of the queries' targets, so that tables compare."""
+    coverage: float
+    """The share of targets inside the central 90% interval."""
+    rmse: float
+    crps: float
+
+    @property
+    def quality(self) -> float:
+        """The headline score of which more is better."""
+        return self.r2
+
+    @property
+    def loss(self) -> float:
+        """The headline score of which less is better."""
+        return self.scaled_crps
+
+
+AnyScores = Scores | RegressionScores
+_Kind = TypeVar("_Kind", bound=AnyScores)
+
+HEADLINES: dict[TaskKind, tuple[str, str]] = {
+    "classification": ("accuracy", "log_loss"),
+    "regression": ("r2", "scaled_crps"),
+}
+"""The fields behind `quality` and `loss`."""
+TITLES = {
+    "accuracy": "Accuracy",
+    "macro_f1": "Macro F1",
+    "log_loss": "Log-loss",
+    "r2": "R²",
+    "scaled_crps": "Scaled CRPS",
+    "coverage": "90% coverage",
+    "rmse": "RMSE",
+    "crps": "CRPS",
+}
+
+
+def scores_from(values: Mapping[str, float]) -> AnyScores:
+    """The inverse of `_asdict`, for either kind."""
+    return RegressionScores(**values) if "r2" in values else Scores(**values)
 
 
 def score(labels: ArrayLike, probabilities: ArrayLike) -> Scores:
@@ -38,6 +98,23 @@ def score(labels: ArrayLike, probabilities: ArrayLike) -> Scores:
     )
 
 
+def score_regression(targets: ArrayLike, predictions: ArrayLike, quantiles: ArrayLike) -> RegressionScores:
+    """Score point predictions [queries] and quantiles [queries, SCORED_LEVELS]. CRPS is twice the mean pinball loss."""
+    truth, points, levels = (np.asarray(values, dtype=np.float64) for values in (targets, predictions, quantiles))
+    if points.shape != truth.shape or levels.shape != (len(truth), len(SCORED_LEVELS)):
+        raise SomtabError(f"expected predictions for {len(truth)} rows, got shapes {points.shape} and {levels.shape}")
+    if not (np.isfinite(points).all() and np.isfinite(levels).all()):
+        raise SomtabError("the method gave predictions that are infinite or NaN")
+    if not np.ptp(truth):
+        raise SomtabError("the test rows all have the same target, so R² is undefined. Use more test rows.")
+    spread, errors = float(truth.std()), truth[:, None] - levels
+    rmse = float(np.sqrt(np.mean((truth - points) ** 2)))
+    crps = 2 * float(np.mean(errors * (SCORED_LEVELS - (errors < 0))))
+    low, high = levels[:, np.isin(SCORED_LEVELS, (0.05, 0.95))].T
+    coverage = float(np.mean((low <= truth) & (truth <= high)))
+    return RegressionScores(1 - (rmse / spread) ** 2, crps / spread, coverage, rmse, crps)
+
+
 def roc_auc(labels: ArrayLike, probabilities: ArrayLike) -> float | None:
     """The chance that a row of class 1 outranks one of class 0, with a tie counted as a half.
 
@@ -51,9 +128,10 @@ def roc_auc(labels: ArrayLike, probabilities: ArrayLike) -> float | None:
     return float(np.mean(below + up_to) / (2 * len(negatives)))
 
 
-def mean_scores(scores: Iterable[Scores]) -> Scores:
+def mean_scores(scores: Iterable[_Kind]) -> _Kind:
     """Average each score, with equal weights."""
-    return Scores(*(float(np.mean(values)) for values in zip(*scores, strict=True)))
+    rows = list(scores)
+    return cast(_Kind, type(rows[0])(*np.mean(rows, axis=0).tolist()))
 
 
 def _checked(shares: NDArray[np.float64], queries: int) -> NDArray[np.float64]:

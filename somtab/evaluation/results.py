@@ -14,12 +14,13 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 
+from somtab.config.base import TaskKind
 from somtab.errors import InputError
 from somtab.storage.folder import Folder
 
 log = logging.getLogger(__name__)
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # Version 1 lacks the fields from `task` on, and is read as it is.
 RESULTS_FILE = "results.csv"
 _ROWS = "rows"
 
@@ -49,6 +50,15 @@ class ResultRow(BaseModel):
     threads: int | None = None
     version: str = ""
     format_version: int = FORMAT_VERSION
+    task: TaskKind | None = "classification"
+    """None for a data set that could not be read."""
+    rmse: float | None = None
+    r2: float | None = None
+    crps: float | None = None
+    scaled_crps: float | None = None
+    coverage: float | None = None
+    trained_on_it: bool = False
+    """Whether the model was trained on this table, so that its score says little about other tables."""
 
 
 class _Versioned(BaseModel):

@@ -55,7 +55,7 @@ class Workers:
 
     def run(self, job: FitJob) -> Outcome:
         """Wait for a job's outcome."""
-        slot = repr((job.method.name, job.method.version, job.method.identity, job.runtime))
+        slot = repr((job.method.name, job.method.task, job.method.version, job.method.identity, job.runtime))
         try:
             if slot not in self._processes:
                 self._processes[slot] = _Process(job.runtime.threads)

@@ -11,8 +11,8 @@ from scipy.special import stdtrit
 
 from somtab.config.ablation import Ablation
 from somtab.config.experiment import scoring_steps
-from somtab.evaluation.metrics import Scores
-from somtab.experiments.results import Trial, better
+from somtab.evaluation.metrics import HEADLINES, RegressionScores, Scores
+from somtab.experiments.results import METRIC_TITLES, SYNTHETIC, Trial, better, in_words
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,14 @@ class Variant:
 
     name: str
     title: str
-    values: dict[str, Any]
+    prior: str = "dch_tailmix"
+    reader: str = "attention"
+
+    def values(self, ablation: Ablation) -> dict[str, Any]:
+        """The recipe keys that set it apart. Its prior takes the weight that the recipe gives to DCH-TailMix."""
+        if self.prior != "dch_tailmix":
+            return {"prior.mix.dch_tailmix": 0.0, f"prior.mix.{self.prior}": ablation.prior.mix.dch_tailmix}
+        return {} if self.reader == "attention" else {"model.reader": self.reader}
 
     def run_name(self, seed: int) -> str:
         """The name of its run with one seed."""
@@ -29,32 +36,28 @@ class Variant:
 
 
 VARIANTS = (
-    Variant("somtab", "SOMTab", {}),
-    Variant("cauchy", "Cauchy prior", {"prior.mix.dch_tailmix": 0.0, "prior.mix.cauchy": 1.0}),
-    Variant("scm-tree", "SCM-Tree prior", {"prior.mix.dch_tailmix": 0.0, "prior.mix.scm_tree": 1.0}),
-    Variant("mamba-reader", "Mamba reader", {"model.reader": "mamba"}),
+    Variant("somtab", "SOMTab"),
+    Variant("cauchy", "Cauchy prior", prior="cauchy"),
+    Variant("scm-tree", "SCM-Tree prior", prior="scm_tree"),
+    Variant("mamba-reader", "Mamba reader", reader="mamba"),
 )
-
-
-def seeds_of(ablation: Ablation) -> range:
-    """The seeds that every variant is trained with."""
-    return range(ablation.seed, ablation.seed + ablation.seeds)
+_BETTER, _WORSE, _NOISE = "SOMTab is better", "SOMTab is worse", "lost in the noise"
 
 
 def planned_runs(ablation: Ablation) -> Iterator[tuple[str, dict[str, Any]]]:
     """Each run's name and values. All variants of a seed come before the next seed."""
-    for seed in seeds_of(ablation):
+    for seed in ablation.all_seeds:
         for variant in VARIANTS:
-            yield variant.run_name(seed), {"seed": seed, **variant.values}
+            yield variant.run_name(seed), {"seed": seed, **variant.values(ablation)}
 
 
 @dataclass(frozen=True)
 class Lead:
-    """How much better SOMTab ends than a variant, as a mean over the seeds that both finished."""
+    """How much better SOMTab ends than a variant, as a mean over the tables and the seeds that both finished."""
 
     mean: float
     margin: float | None
-    """Half the width of the 95% t-interval. One seed gives none."""
+    """Half the width of the 95% interval. One seed gives none."""
 
     @property
     def verdict(self) -> str:
@@ -62,11 +65,30 @@ class Lead:
         if self.margin is None:
             return "one seed cannot tell"
         if abs(self.mean) <= self.margin:
-            return "lost in the noise"
-        return "SOMTab is better" if self.mean > 0 else "SOMTab is worse"
+            return _NOISE
+        return _BETTER if self.mean > 0 else _WORSE
 
     def __str__(self) -> str:
         return f"{self.mean:+.3f}" + ("" if self.margin is None else f" ± {self.margin:.3f}")
+
+
+def estimate_lead(gaps: NDArray[np.float64]) -> Lead:
+    """The mean of gaps [seeds, tables], with an interval that takes both the seeds and the tables as random.
+
+    The variance comes from a two-way analysis of variance, and the degrees of freedom from Satterthwaite's formula.
+    """
+    (seeds, tables), mean = gaps.shape, float(gaps.mean())
+    if seeds == 1:
+        return Lead(mean, None)
+    by_seed, by_table = gaps.mean(axis=1), gaps.mean(axis=0)
+    of_seeds, of_tables = by_seed.var(ddof=1) / seeds, 0.0
+    if tables > 1:  # What varies with seed and table together is in both spreads, and must count once.
+        joint = ((gaps - by_seed[:, None] - by_table + mean) ** 2).sum() / ((seeds - 1) * (tables - 1))
+        of_tables = max(0.0, (by_table.var(ddof=1) - joint / seeds) / tables)
+    if not (variance := of_seeds + of_tables):
+        return Lead(mean, 0.0)
+    freedom = variance**2 / (of_seeds**2 / (seeds - 1) + of_tables**2 / max(1, tables - 1))
+    return Lead(mean, float(stdtrit(freedom, 0.975) * math.sqrt(variance)))
 
 
 class Outcome:
@@ -76,7 +98,7 @@ class Outcome:
         self.ablation = ablation
         self.runs: dict[str, dict[int, Trial]] = {variant.name: {} for variant in VARIANTS}
         self.failed: list[Trial] = []
-        for seed in seeds_of(ablation):
+        for seed in ablation.all_seeds:
             for variant in VARIANTS:
                 trial = trials.get(variant.run_name(seed))
                 if trial is not None and trial.state == "finished":
@@ -89,16 +111,23 @@ class Outcome:
         """Those with a finished run."""
         return [variant for variant in VARIANTS if self.runs[variant.name]]
 
+    @property
+    def metrics(self) -> list[str]:
+        """The headline metrics, and the synthetic loss unless some score is from a release that had none."""
+        scorings = [one for runs in self.runs.values() for run in runs.values() for one in run.scorings]
+        return [*HEADLINES[self.ablation.task], *[SYNTHETIC] * all(one.synthetic for one in scorings)]
+
     def curves(self, variant: Variant, metric: str) -> NDArray[np.float64]:
         """The mean over tables, [seeds, scorings]."""
         return np.array([[one.mean(metric) for one in run.scorings] for run in self.runs[variant.name].values()])
 
     def mean_curves(self) -> dict[int, dict[str, float]]:
         """Each variant's means over seeds, by step, for MLflow."""
+        fields = Scores._fields if self.ablation.task == "classification" else RegressionScores._fields
         curves = {
             f"{variant.name}/{metric}": self.curves(variant, metric).mean(axis=0)
             for variant in self.variants
-            for metric in Scores._fields
+            for metric in dict.fromkeys([*fields, *self.metrics])
         }
         steps = scoring_steps(self.ablation, self.ablation.scorings)
         return {step: {key: float(curve[index]) for key, curve in curves.items()} for index, step in enumerate(steps)}
@@ -106,41 +135,50 @@ class Outcome:
     def lead(self, variant: Variant, metric: str) -> Lead | None:
         """Runs are paired by seed, since those of one seed share their tasks' shapes."""
         ours, theirs = self.runs[VARIANTS[0].name], self.runs[variant.name]
-        gaps = [
-            better(metric) * (ours[seed].scorings[-1].mean(metric) - theirs[seed].scorings[-1].mean(metric))
-            for seed in ours
-            if seed in theirs
+        pairs = [
+            [runs[seed].scorings[-1].by_table(metric) for runs in (ours, theirs)] for seed in ours if seed in theirs
         ]
-        if variant == VARIANTS[0] or not gaps:
+        if variant == VARIANTS[0] or not pairs:
             return None
-        if len(gaps) == 1:
-            return Lead(gaps[0], None)
-        margin = stdtrit(len(gaps) - 1, 0.975) * np.std(gaps, ddof=1) / math.sqrt(len(gaps))
-        return Lead(float(np.mean(gaps)), float(margin))
+        return estimate_lead(better(metric) * np.array([[a[name] - b[name] for name in sorted(a)] for a, b in pairs]))
 
     def summary(self) -> tuple[list[str], list[list[str]]]:
         """The header and rows of the table of final scores."""
         rows = []
         for variant in self.variants:
             row = [variant.title, str(len(self.runs[variant.name]))]
-            for metric in ("accuracy", "log_loss"):
-                lead = self.lead(variant, metric)
-                row += [f"{self.curves(variant, metric)[:, -1].mean():.3f}", str(lead or "")]
+            for metric in self.metrics:
+                row += [f"{self.curves(variant, metric)[:, -1].mean():.3f}", str(self.lead(variant, metric) or "")]
             rows.append(row)
-        return ["Variant", "Seeds", "Accuracy", "SOMTab's lead", "Log-loss", "SOMTab's lead"], rows
+        return [
+            "Variant",
+            "Seeds",
+            *(title for one in self.metrics for title in (METRIC_TITLES[one], "SOMTab's lead")),
+        ], rows
 
     def conclusion(self) -> str:
-        """Whether the paper's finding, that SOMTab is more accurate than each other variant, shows here."""
-        leads = {variant.title: lead for variant in VARIANTS[1:] if (lead := self.lead(variant, "accuracy"))}
+        """Where the paper's finding, that SOMTab is more accurate than each other variant, shows here."""
+        quality = self.metrics[0]
+        leads = [lead for variant in VARIANTS[1:] if (lead := self.lead(variant, quality))]
         if len(leads) < len(VARIANTS) - 1:
             return "Too few runs finished to compare all four variants."
-        if any(lead.margin is None for lead in leads.values()):
+        if any(lead.margin is None for lead in leads):
             return f"One seed cannot tell an effect from noise. Run again with seeds={self.ablation.seeds + 2}."
-        verdicts = {lead.verdict for lead in leads.values()}
-        if verdicts == {"SOMTab is better"}:
-            return "The paper's ordering shows: SOMTab is more accurate than each other variant, beyond the noise."
-        if verdicts == {"lost in the noise"}:
-            return "The paper's ordering is lost in the noise: no gap in accuracy is larger than its 95% margin."
-        opening = "is contradicted" if "SOMTab is worse" in verdicts else "shows in part"
-        details = "; ".join(f"against the {title}, {lead.verdict}" for title, lead in leads.items())
-        return f"The paper's ordering {opening}. In accuracy: {details}."
+        verdicts = {lead.verdict for lead in leads}
+        if verdicts == {_BETTER}:
+            opening = "shows: on the real tables SOMTab is ahead of each other variant, beyond the noise"
+        elif verdicts == {_NOISE}:
+            opening = f"is lost in the noise: no gap in {in_words(quality)} is larger than its 95% margin"
+        else:
+            opening = f"{'is contradicted' if _WORSE in verdicts else 'shows in part'} in {in_words(quality)}"
+        return "\n".join([f"The paper's ordering {opening}.", *map(self._against, VARIANTS[1:])])
+
+    def _against(self, variant: Variant) -> str:
+        verdicts = {metric: lead.verdict for metric in self.metrics if (lead := self.lead(variant, metric))}
+        phrases = {_BETTER: "agree with the paper", _WORSE: "contradict the paper", _NOISE: "cannot tell"}
+        parts = [
+            f"{phrase} in {' and '.join(names)}"
+            for verdict, phrase in phrases.items()
+            if (names := [in_words(metric) for metric in verdicts if verdicts[metric] == verdict])
+        ]
+        return f"Against the {variant.title}, these runs {', and '.join(parts)}."

@@ -5,9 +5,10 @@ from typing import Any
 
 import yaml
 
+from somtab.config.experiment import VARIANT
 from somtab.config.keys import flatten
 from somtab.config.sweep import Sweep
-from somtab.experiments.results import METRIC_TITLES, Trial, better
+from somtab.experiments.results import METRIC_TITLES, Trial, better, in_words
 from somtab.experiments.search import REFERENCE
 
 _ORDER = ("finished", "stopped", "running", "failed")
@@ -22,10 +23,11 @@ class Leaderboard:
         finished = {trial.name: trial for trial in self.trials if trial.state == "finished"}
         self.winner = next(iter(finished.values()), None)
         self.reference = finished.get(REFERENCE)
+        self.reference_title = "paper's mixture" if sweep.sweeps_weights else "unchanged recipe"
 
     @property
     def finalists(self) -> list[Trial]:
-        """The trials that are scored on the held-out tables: the winner, and the paper's mixture beside it."""
+        """The trials that are scored on the held-out tables: the winner, and the reference beside it."""
         return list({trial.name: trial for trial in (self.winner, self.reference) if trial is not None}.values())
 
     def score(self, trial: Trial) -> float | None:
@@ -41,7 +43,7 @@ class Leaderboard:
                 "state": trial.state,
                 "step": trial.scorings[-1].step if trial.scorings else None,
                 self.sweep.metric: self.score(trial),
-                f"held_out_{self.sweep.metric}": trial.held_out and trial.held_out.mean(self.sweep.metric),
+                f"held_out_{self.sweep.table_metric}": trial.held_out and trial.held_out.mean(self.sweep.table_metric),
                 **flatten(trial.values),
                 "error": trial.error,
             }
@@ -54,27 +56,28 @@ class Leaderboard:
         for trial in self.trials:
             score = self.score(trial)
             scored = ["", ""] if score is None else [f"{trial.scorings[-1].step:,}", f"{score:.4f}"]
-            rows.append([label(trial), trial.state, *scored, *(show(trial.values[key]) for key in self.sweep.space)])
+            rows.append(
+                [self.label(trial), trial.state, *scored, *(show(trial.values[key], key) for key in self.sweep.space)]
+            )
         return ["Trial", "State", "Step", METRIC_TITLES[self.sweep.metric], *self.sweep.space], rows
 
     def conclusion(self) -> str:
         """Whether the winner's lead holds on the tables that the ranking did not use."""
-        metric, winner, reference = self.sweep.metric, self.winner, self.reference
+        metric, winner, reference = self.sweep.table_metric, self.winner, self.reference
         if winner is None or winner.held_out is None:
             return "No trial has finished."
-        title = METRIC_TITLES[metric]
-        score = f"{title[0].lower()}{title[1:]} is {winner.held_out.mean(metric):.4f}"
+        score = f"{in_words(metric)} is {winner.held_out.mean(metric):.4f}"
         if winner is reference:
-            return f"No trial beat the paper's mixture. On the held-out tables its {score}."
+            return f"No trial beat the {self.reference_title}. On the held-out tables its {score}."
         if reference is None or reference.held_out is None:
-            return f"{winner.name} won. On the held-out tables its {score}. The paper's mixture did not finish."
+            return f"{winner.name} won. On the held-out tables its {score}. The {self.reference_title} did not finish."
         ours, theirs = winner.held_out, reference.held_out
         gaps = [getattr(ours.tables[name], metric) - getattr(theirs.tables[name], metric) for name in ours.tables]
         holds = ours.merit(metric) > theirs.merit(metric)
         return (
             f"{winner.name} won, {'and its lead holds' if holds else 'but its lead is gone'} "
-            f"on the held-out tables: its {score} against {theirs.mean(metric):.4f} for the paper's mixture, and it "
-            f"is better on {sum(better(metric) * gap > 0 for gap in gaps)} of {len(gaps)}. "
+            f"on the held-out tables: its {score} against {theirs.mean(metric):.4f} for the {self.reference_title}, "
+            f"and it is better on {sum(better(metric) * gap > 0 for gap in gaps)} of {len(gaps)}. "
             "Each was trained with one seed, so a small gap may be noise."
         )
 
@@ -87,18 +90,20 @@ class Leaderboard:
         text = yaml.safe_dump(keys, sort_keys=False, default_flow_style=None, allow_unicode=True, width=110)
         return f"# The winner of sweep '{self.sweep.run_name}', with the steps that it was ranked on.\n{text}"
 
+    def label(self, trial: Trial) -> str:
+        """A trial's name, with a mark on the first."""
+        mark = "paper" if self.sweep.sweeps_weights else "recipe"
+        return f"{trial.name} ({mark})" if trial.name == REFERENCE else trial.name
+
     def _standing(self, trial: Trial) -> tuple[int, int, float]:
         merit = trial.scorings[-1].merit(self.sweep.metric) if trial.scorings else 0.0
         return _ORDER.index(trial.state), -len(trial.scorings), -merit
 
 
-def label(trial: Trial) -> str:
-    """A trial's name, with a mark on the first."""
-    return f"{trial.name} (paper)" if trial.name == REFERENCE else trial.name
-
-
-def show(value: Any) -> str:
+def show(value: Any, key: str = "") -> str:
     """A swept value in little room."""
+    if key == VARIANT:
+        return ", ".join(f"{name}={show(one)}" for name, one in value.items()) or "none"
     if isinstance(value, Mapping):
         return " / ".join(f"{one:.2f}" if isinstance(one, float) else show(one) for one in value.values())
     return f"{value:g}" if isinstance(value, float) else str(value)

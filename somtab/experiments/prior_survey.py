@@ -8,11 +8,13 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
-from sklearn.ensemble import RandomForestClassifier
+from sklearn.dummy import DummyClassifier, DummyRegressor
 
-from somtab.config.base import Mixture
+from somtab.config.base import Mixture, TaskKind
 from somtab.config.prior import PriorConfig
+from somtab.config.prior.values import RelativeWeights
 from somtab.config.recipe import Recipe
+from somtab.evaluation.scoring import random_forest
 from somtab.prior.task import Task
 from somtab.training.batches import make_task
 from somtab.training.schedule import Address, Schedule
@@ -27,17 +29,19 @@ class ForestResult(NamedTuple):
 
     address: Address
     shape: tuple[int, ...]
-    accuracy: float
-    majority_accuracy: float
+    quality: float
+    """Accuracy, or R² for a regression."""
+    constant_quality: float
+    """That of always answering with the context's commonest class, or its mean."""
     points: np.ndarray
     """[rows, 2]: some rows of the two features that the forest used most."""
     labels: np.ndarray
 
     @property
     def gain(self) -> float:
-        """The share of the majority rule's errors that the forest avoids."""
-        errors = 1 - self.majority_accuracy
-        return (self.accuracy - self.majority_accuracy) / errors if errors else 0.0
+        """The share of the constant answer's errors that the forest avoids."""
+        errors = 1 - self.constant_quality
+        return (self.quality - self.constant_quality) / errors if errors else 0.0
 
 
 class Share(NamedTuple):
@@ -61,7 +65,7 @@ class Survey:
 
     def counts(self, fact: str) -> Counter[Any]:
         """How often each value of an `info` entry occurred, among the tasks to which it applies."""
-        return Counter(info[fact] for info in self.infos if info[fact] is not None)
+        return Counter(info[fact] for info in self.infos if info.get(fact) is not None)
 
     def rejections(self) -> Counter[str]:
         """Rejected attempts by reason."""
@@ -96,14 +100,15 @@ def try_forest(address: Address, task: Task) -> ForestResult:
     """Fit on the context and score on the queries, with both capped at `FOREST_ROWS` rows."""
     context = slice(min(task.n_context, FOREST_ROWS))
     queries = slice(task.n_context, task.n_context + FOREST_ROWS)
-    forest = RandomForestClassifier(FOREST_TREES, random_state=0).fit(task.X[context], task.y[context])
-    majority = np.bincount(task.y[context]).argmax()
+    kind: TaskKind = "regression" if task.y.dtype.kind == "f" else "classification"
+    forest = random_forest(kind, n_estimators=FOREST_TREES, random_state=0).fit(task.X[context], task.y[context])
+    constant = (DummyRegressor if kind == "regression" else DummyClassifier)().fit(task.X[context], task.y[context])
     best = np.resize(np.argsort(-forest.feature_importances_), 2)  # A lone feature is drawn against itself.
     return ForestResult(
         address,
         task.X.shape,
-        accuracy=float(forest.score(task.X[queries], task.y[queries])),
-        majority_accuracy=float(np.mean(task.y[queries] == majority)),
+        quality=float(forest.score(task.X[queries], task.y[queries])),
+        constant_quality=float(constant.score(task.X[queries], task.y[queries])),
         points=task.X[:_PLOTTED_ROWS, best],
         labels=task.y[:_PLOTTED_ROWS],
     )
@@ -111,18 +116,23 @@ def try_forest(address: Address, task: Task) -> ForestResult:
 
 def mixture_shares(config: PriorConfig, survey: Survey) -> list[Share]:
     """Every component of every mixture from which some surveyed task drew."""
-    mixtures: dict[str, tuple[str, Mixture]] = {
+    mixtures: dict[str, tuple[str, Mixture | RelativeWeights]] = {
         "prior": ("prior.mix", config.mix),
         "graph_family": ("prior.graph_families", config.graph_families),
         "tail_regime": ("prior.tail_regimes", config.tail_regimes),
         "scm_kind": ("prior.scm.kinds", config.scm.kinds),
         "thresholds": ("prior.target.thresholds", config.target.thresholds),
+        "mechanism": ("prior.records.mechanisms", config.records.mechanisms),
     }
-    shares = []
+    shares, sources = [], survey.counts("prior")
+    if config.records.share:
+        synthetic = sum(sources[name] for name in ("records", *config.mix.weights()))
+        shares.append(Share("prior.records", "share", config.records.share, sources["records"], synthetic))
     for fact, (key, mixture) in mixtures.items():
-        if counts := survey.counts(fact):
-            shares += [Share(key, name, p, counts[name], counts.total()) for name, p in mixture.weights().items()]
-    return shares
+        counts, weights = survey.counts(fact), mixture.weights()
+        total, whole = sum(counts[name] for name in weights), sum(weights.values())
+        shares += [Share(key, name, weight / whole, counts[name], total) for name, weight in weights.items()]
+    return [share for share in shares if share.total]
 
 
 def sampling_error(share: float, total: int) -> float:

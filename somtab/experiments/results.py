@@ -1,29 +1,43 @@
-"""`results.json`: all that an ablation or a sweep knows. It resumes from this file, and never from Tune's pickles."""
+"""`results.json`: all that an experiment knows. It resumes from this file, and never from Tune's pickles."""
 
 from collections.abc import Iterable
+from statistics import fmean
 from typing import Any, Literal
 
 from pydantic import BaseModel, Field
 
-from somtab.evaluation.metrics import Scores, mean_scores
+from somtab.evaluation.metrics import TITLES, AnyScores
 from somtab.storage.folder import Folder
 from somtab.storage.manifest import DamagedError, dump_manifest, parse_manifest
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # Version 1 has no synthetic scores and no regression, and is read as it is.
 RESULTS = "results.json"
 RUNS = "runs"
-METRIC_TITLES = {"accuracy": "Accuracy", "macro_f1": "Macro F1", "log_loss": "Log-loss"}
+SYNTHETIC = "synthetic_loss"
+METRIC_TITLES = {**TITLES, SYNTHETIC: "Synthetic loss"}
 
 
 class Scoring(BaseModel):
     """The scores of one model."""
 
     step: int
-    tables: dict[str, Scores]
+    tables: dict[str, AnyScores]
+    synthetic: dict[str, AnyScores] = Field(default_factory=dict)
+
+    def by_table(self, metric: str) -> dict[str, float]:
+        """One metric on each real table, or `SYNTHETIC` on each synthetic task."""
+        if metric == SYNTHETIC:
+            return {name: scores.loss for name, scores in self.synthetic.items()}
+        return {name: getattr(scores, metric) for name, scores in self.tables.items()}
+
+    def means(self) -> dict[str, float]:
+        """The mean of every metric that it has."""
+        metrics = [*next(iter(self.tables.values()))._fields, *[SYNTHETIC] * bool(self.synthetic)]
+        return {metric: self.mean(metric) for metric in metrics}
 
     def mean(self, metric: str) -> float:
         """One metric, with every table weighted alike."""
-        return float(getattr(mean_scores(self.tables.values()), metric))
+        return fmean(self.by_table(metric).values())
 
     def merit(self, metric: str) -> float:
         """`mean`, signed so that more is better."""
@@ -62,11 +76,17 @@ class StudyRecord(BaseModel):
 
 def better(metric: str) -> int:
     """1 if more of a metric is better, and -1 if less is."""
-    return -1 if metric == "log_loss" else 1
+    return 1 if metric in ("accuracy", "macro_f1", "r2") else -1
+
+
+def in_words(metric: str) -> str:
+    """A metric's title inside a sentence."""
+    title = METRIC_TITLES[metric]
+    return title if metric == "r2" else title[0].lower() + title[1:]
 
 
 def read_results(folder: Folder, kind: str) -> StudyRecord | None:
-    """The results of the ablation or sweep in `folder`, if there is one."""
+    """The results of the experiment in `folder`, if there is one."""
     try:
         stored = parse_manifest(folder.read(RESULTS), f"somtab {kind}", FORMAT_VERSION, f"{folder}/{RESULTS}")
     except FileNotFoundError:
@@ -86,3 +106,10 @@ def score_rows(trial: Trial, /, **labels: Any) -> Iterable[dict[str, Any]]:
     for scoring in trial.scorings:
         for table, scores in scoring.tables.items():
             yield {**labels, "step": scoring.step, "dataset": table, **scores._asdict()}
+
+
+def synthetic_rows(trial: Trial, /, **labels: Any) -> Iterable[dict[str, Any]]:
+    """One row for each step and synthetic task of a trial."""
+    for scoring in trial.scorings:
+        for task, scores in scoring.synthetic.items():
+            yield {**labels, "step": scoring.step, "task": task, **scores._asdict()}

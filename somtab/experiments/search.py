@@ -19,10 +19,11 @@ from somtab.experiments.results import Trial
 
 _RANDOM_STARTS = 5
 _DIGITS = 4
+_DRAWS = 1000
 
 
 def trial_name(number: int) -> str:
-    """Trials count from 0, the paper's mixture."""
+    """Trials count from 0, the reference."""
     return f"trial-{number:03d}"
 
 
@@ -30,16 +31,29 @@ REFERENCE = trial_name(0)
 
 
 def propose(sweep: Sweep, number: int, earlier: Sequence[Trial]) -> dict[str, Any]:
-    """The value of each swept key in trial `number`."""
+    """The value of each swept key in trial `number`. Values that a trial has had are drawn again, at random."""
     if number == 0:
         paper = Recipe()
         return {key: value_at(paper if how.simplex else sweep.recipe, key) for key, how in sweep.space.items()}
     rng = np.random.default_rng((sweep.seed, number))
-    if sweep.search == "optuna":
-        point = _ask_optuna(sweep, earlier, int(rng.integers(2**31)))
-    else:
-        point = {axis: rng.integers(size) if size else rng.random() for axis, size in _axes(sweep)}
-    return {key: _value(key, how, point) for key, how in sweep.space.items()}
+    for attempt in range(_DRAWS):
+        if sweep.search == "optuna" and attempt == 0:
+            point = _ask_optuna(sweep, earlier, int(rng.integers(2**31)))
+        else:
+            point = {axis: rng.integers(size) if size else rng.random() for axis, size in _axes(sweep)}
+        values = {key: _value(key, how, point) for key, how in sweep.space.items()}
+        if all(values != trial.values for trial in earlier):
+            break
+    return values
+
+
+def distinct_trials(sweep: Sweep) -> int:
+    """`sweep.trials`, or fewer if the space is all choices and has fewer combinations."""
+    if not all(how.choice for how in sweep.space.values()):
+        return sweep.trials
+    choices = {key: how.choice or () for key, how in sweep.space.items()}
+    first_is_extra = any(value not in choices[key] for key, value in propose(sweep, 0, []).items())
+    return min(sweep.trials, math.prod(map(len, choices.values())) + first_is_extra)
 
 
 def to_simplex(quantiles: Sequence[float], concentration: float) -> list[float]:

@@ -1,4 +1,4 @@
-"""One process's turn at an ablation or a sweep: its lock, its stored results and its MLflow parent run."""
+"""One process's turn at an experiment: its lock, its stored results and its MLflow parent run."""
 
 import contextlib
 import logging
@@ -9,15 +9,25 @@ import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
-from somtab.config.experiment import Experiment, scoring_steps
-from somtab.config.identity import changed_keys, describe_changes
+from somtab.config.editions import as_begun
+from somtab.config.experiment import SYNTHETIC_TASKS, Experiment, scoring_steps
+from somtab.config.identity import changed_keys, describe_changes, training_identity
 from somtab.config.load import with_values
 from somtab.config.recipe import Recipe
 from somtab.errors import InputError, SomtabError
-from somtab.evaluation.metrics import mean_scores
-from somtab.experiments.results import RUNS, Scoring, StudyRecord, Trial, read_results, write_results
+from somtab.evaluation.metrics import HEADLINES
+from somtab.experiments.results import (
+    RUNS,
+    SYNTHETIC,
+    Scoring,
+    StudyRecord,
+    Trial,
+    in_words,
+    read_results,
+    write_results,
+)
 from somtab.run.folder import CHECKPOINTS, RECORD
 from somtab.run.heartbeat import Heartbeat
 from somtab.run.lock import RunLock
@@ -30,6 +40,7 @@ logger = logging.getLogger(__name__)
 
 _SECONDS_BETWEEN_LINES = 60.0
 _CHANGES_SHOWN = 6
+_Kind = TypeVar("_Kind", bound=Experiment)
 
 
 @dataclass(frozen=True)
@@ -57,6 +68,8 @@ class Study:
 
     def __init__(self, experiment: Experiment, identity: Mapping[str, Any], stop: threading.Event | None) -> None:
         self.experiment, self._identity, self._stop = experiment, dict(identity), stop or threading.Event()
+        if experiment.synthetic_tasks != SYNTHETIC_TASKS:  # Left out otherwise, as in records from before the key.
+            self._identity["synthetic_tasks"] = experiment.synthetic_tasks
         self.recipe = settle_locations(with_values(experiment.recipe, {"run.name": experiment.run_name}))
         self.folder = open_folder(self.recipe.run.storage) / experiment.run_name
         self._deadline = time.monotonic() + (experiment.run.time_limit or float("inf"))
@@ -143,7 +156,8 @@ class Study:
             elif goes_on is not None and not goes_on(trial):
                 trial.state = "stopped"
             ending = {"finished": " Finished.", "stopped": " Stopped by ASHA."}.get(trial.state, "")
-            scores = f"accuracy {news.scoring.mean('accuracy'):.3f}, log-loss {news.scoring.mean('log_loss'):.3f}"
+            means, shown = news.scoring.means(), (*HEADLINES[self.recipe.task], SYNTHETIC)
+            scores = ", ".join(f"{in_words(metric)} {means[metric]:.3f}" for metric in shown if metric in means)
             line = f"{trial.name} at step {news.scoring.step:,}: {scores}.{ending}"
         else:
             if news.step and time.monotonic() - self._last_line[trial.name] > _SECONDS_BETWEEN_LINES:
@@ -229,6 +243,18 @@ class Study:
         )
 
 
+def as_stored(experiment: _Kind) -> _Kind:
+    """The experiment with the first edition of its recipe, if that is what the one in its folder began with."""
+    stored = read_results(
+        open_folder(settle_locations(experiment.recipe).run.storage) / experiment.run_name, experiment.kind
+    )
+    if stored is None:
+        return experiment
+    begun = {"seed": experiment.seed} | stored.identity  # Where each run has its own seed, none is stored.
+    recipe = as_begun(experiment.recipe, begun, lambda one: begun | training_identity(one))
+    return experiment.model_copy(update={key: getattr(recipe, key) for key in Recipe.model_fields})
+
+
 def metrics_of(scoring: Scoring, group: str) -> dict[str, float]:
     """The means over tables, under MLflow names such as `score/accuracy`."""
-    return {f"{group}/{name}": value for name, value in mean_scores(scoring.tables.values())._asdict().items()}
+    return {f"{group}/{name}": value for name, value in scoring.means().items()}

@@ -5,11 +5,12 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from somtab.config.ablation import Ablation, has_papers_schedule
-from somtab.config.experiment import TablesConfig
+from somtab.config.base import TaskKind
+from somtab.config.experiment import SeededExperiment, TablesConfig
 from somtab.config.sweep import SweepTables
 from somtab.errors import InputError
 from somtab.evaluation.data.datasets import Dataset
-from somtab.evaluation.data.sources import find_sources, load_datasets
+from somtab.evaluation.data.sources import TableFilter, find_sources, load_datasets
 
 # The last 15 rows of the paper's per-data-set table (Appendix E).
 PAPER_TABLES = (
@@ -24,12 +25,13 @@ _FULL_NAMES = {
 }
 
 
-def ablation_tables(ablation: Ablation) -> list[Dataset]:
-    """The tables that `tables` names. Under `paper` they are the paper's, unless it names others."""
-    tables = ablation.tables
-    if has_papers_schedule(ablation) and tables.names is None:
-        return _load(tables, paper_names([source.name for source in find_sources(tables.data)], tables.data))
-    return _load(tables, tables.names)
+def named_tables(experiment: SeededExperiment) -> list[Dataset]:
+    """The tables that `tables` names. In an ablation of `paper` they are the paper's, unless it names others."""
+    tables, task = experiment.tables, experiment.task
+    is_papers = isinstance(experiment, Ablation) and has_papers_schedule(experiment) and task == "classification"
+    if is_papers and tables.names is None:
+        return _load(tables, paper_names([source.name for source in find_sources(tables.data)], tables.data), task)
+    return _load(tables, tables.names, task)
 
 
 def paper_names(known: Sequence[str], data: str) -> list[str]:
@@ -47,14 +49,15 @@ def paper_names(known: Sequence[str], data: str) -> list[str]:
     return list(found.values())
 
 
-def sweep_tables(tables: SweepTables) -> tuple[list[Dataset], list[Dataset]]:
+def sweep_tables(tables: SweepTables, task: TaskKind = "classification") -> tuple[list[Dataset], list[Dataset]]:
     """The tables that rank the trials, and the others, which judge the winner."""
     ranking, held_out = tables.ranking, tables.held_out
     if both := sorted(set(ranking or ()) & set(held_out or ())):
         raise InputError(f"tables.ranking and tables.held_out both name {', '.join(both)}. Keep each table in one.")
     if ranking or held_out:
-        find_sources(tables.data, [*(ranking or ()), *(held_out or ())])  # refuses a name that is not there
-    datasets = _load(tables, [*ranking, *held_out] if ranking and held_out else None)
+        named = [*(ranking or ()), *(held_out or ())]
+        find_sources(tables.data, named, wanted=TableFilter(task, tables.half))  # refuses a name that is not there
+    datasets = _load(tables, [*ranking, *held_out] if ranking and held_out else None, task)
     names = sorted(names_of(datasets))
     ranks = set(ranking or (set(names) - set(held_out) if held_out else names[::2]))
     first = [dataset for dataset in datasets if dataset.name in ranks]
@@ -86,10 +89,9 @@ def table_identity(tables: TablesConfig, **groups: Sequence[Dataset]) -> dict[st
     return identity
 
 
-def _load(tables: TablesConfig, names: Sequence[str] | None) -> list[Dataset]:
-    return load_datasets(
-        tables.data, names, max_context=tables.max_context, max_queries=tables.max_queries, max_splits=tables.max_splits
-    )
+def _load(tables: TablesConfig, names: Sequence[str] | None, task: TaskKind) -> list[Dataset]:
+    limits = tables.model_dump(include=set(TablesConfig.model_fields) - {"data", "n_estimators"})
+    return load_datasets(tables.data, names, task=task, **limits)
 
 
 def _plain(name: str) -> str:

@@ -12,6 +12,7 @@ from matplotlib.ticker import PercentFormatter
 from somtab import __version__
 from somtab.evaluation.aggregate import RESAMPLES, Comparison, Estimate, by_dataset, pareto_front
 from somtab.evaluation.harness import Options
+from somtab.evaluation.metrics import TITLES
 from somtab.evaluation.results import ResultRow, as_csv
 from somtab.report.page import COLORS, MARKERS, REPORT, Cell, Page, count
 from somtab.storage.folder import Folder
@@ -22,14 +23,20 @@ _LABEL_LENGTH = 32
 class _Column(NamedTuple):
     title: str
     pattern: str = ".3f"
-    higher_is_better: bool = False
+    ideal: float = 0
+    """The method nearest to this is the best."""
 
 
 _COLUMNS = {
     "normalized_log_loss": _Column("Norm. log-loss ↓"),
-    "accuracy": _Column("Accuracy ↑", higher_is_better=True),
-    "macro_f1": _Column("Macro F1 ↑", higher_is_better=True),
+    "accuracy": _Column("Accuracy ↑", ideal=1),
+    "macro_f1": _Column("Macro F1 ↑", ideal=1),
     "log_loss": _Column("Log-loss ↓"),
+    "normalized_rmse": _Column("Norm. RMSE ↓"),
+    "rmse": _Column("RMSE ↓", ".4g"),
+    "r2": _Column("R² ↑", ideal=1),
+    "crps": _Column("CRPS ↓", ".4g"),
+    "coverage": _Column("90% coverage", ".1%", ideal=0.9),
     "improvability": _Column("Improvability ↓", ".1%"),
     "seconds_per_1k": _Column("Seconds / 1K ↓"),
     "peak_memory_mb": _Column("Peak MB ↓", ",.1f"),
@@ -53,62 +60,72 @@ def summary_table(comparison: Comparison) -> tuple[list[str], list[list[Cell]]]:
     return header, [list(row) for row in zip(*columns, strict=True)]
 
 
-def caveats(rows: Sequence[ResultRow], comparison: Comparison) -> list[str]:
-    """Say what the aggregate figures leave out."""
-    notes = []
-    absent = [name for name in dict.fromkeys(row.method for row in rows) if name not in comparison.methods]
-    if absent:
+def caveats(rows: Sequence[ResultRow], comparisons: Sequence[Comparison]) -> list[str]:
+    """Say what the aggregate figures leave out, and which of them flatter a model."""
+    notes, finishers = [], {name for comparison in comparisons for name in comparison.methods}
+    if absent := [name for name in dict.fromkeys(row.method for row in rows) if name not in finishers]:
         notes.append(f"No data set was finished by {', '.join(absent)}.")
-    attempted = {row.dataset for row in rows if row.status != "skipped"}
-    if comparison.methods and len(comparison.datasets) < len(attempted):
+    attempted = len({row.dataset for row in rows if row.status != "skipped"})
+    if finishers and (lost := attempted - sum(len(comparison.datasets) for comparison in comparisons)):
         notes.append(
-            f"Failures leave {len(attempted) - len(comparison.datasets)} of {len(attempted)} data sets out of the "
-            "summary, which covers only those that every method in it finished."
+            f"Failures leave {lost} of {attempted} data sets out of the summary, which covers only those that every "
+            "method in it finished."
         )
+    for name in dict.fromkeys(row.method for row in rows if row.trained_on_it):
+        seen = ", ".join(dict.fromkeys(row.dataset for row in rows if row.trained_on_it and row.method == name))
+        notes.append(f"{name} was trained on {seen}. Its scores there say little about tables that it has not seen.")
     return notes
 
 
 def write_report(
-    folder: Folder, data: str, rows: Sequence[ResultRow], comparison: Comparison, options: Options, by: str
+    folder: Folder, data: str, rows: Sequence[ResultRow], comparisons: Sequence[Comparison], options: Options, by: str
 ) -> None:
     """Write the page, and the figures behind it as CSV."""
     datasets, methods = {row.dataset for row in rows}, {row.method for row in rows}
     page = Page("Evaluation", f"{count(len(methods), 'method')} on {count(len(datasets), 'data set')} from {data}")
-    for note in caveats(rows, comparison):
+    for note in caveats(rows, comparisons):
         page.warning(note)
-    if comparison.datasets:
-        _add_summary(page, comparison, _ERRORS[by])
-    if comparison.datasets and len(comparison.methods) > 1:
-        _add_figures(page, comparison, _ERRORS[by])
+    for comparison in comparisons:
+        of_task = f" ({comparison.task})" if len(comparisons) > 1 else ""
+        error = "RMSE" if comparison.task == "regression" else _ERRORS[by]
+        if comparison.datasets:
+            _add_summary(page, comparison, error, of_task)
+        if comparison.datasets and len(comparison.methods) > 1:
+            _add_figures(page, comparison, error, of_task)
+        _add_datasets(page, [row for row in rows if row.task == comparison.task and row.status != "skipped"], of_task)
     _add_problems(page, rows)
-    _add_datasets(page, rows)
     _add_setup(page, rows, options)
     folder.write(REPORT, page.html().encode(errors="replace"))
-    _write_tables(folder, comparison)
+    _write_tables(folder, comparisons)
 
 
-def _add_summary(page: Page, comparison: Comparison, error: str) -> None:
-    page.heading("Summary")
+def _add_summary(page: Page, comparison: Comparison, error: str, of_task: str) -> None:
+    page.heading(f"Summary{of_task}")
     caption = (
         f"Means over {count(len(comparison.datasets), 'data set')}; time (fit and predict, per 1,000 context rows) "
         f"and peak memory are medians. Under each figure is its 95% interval, from {RESAMPLES:,} resamples of the "
         "data sets."
     )
+    if comparison.task == "regression":
+        caption += (
+            " RMSE and CRPS are geometric means in the tables' own units, so only their ratio between methods means "
+            "anything. A baseline's intervals come from its errors on a held-out fifth of the context."
+        )
     if len(comparison.methods) > 1:
         caption += (
-            " Normalised log-loss is 0 for the best method on a data set and 1 for the worst. Improvability is the "
+            " The normalised loss is 0 for the best method on a data set and 1 for the worst. Improvability is the "
             f"share of a method's {error} that the best method would remove."
         )
     page.table(*summary_table(comparison), caption)
 
 
-def _add_figures(page: Page, comparison: Comparison, error: str) -> None:
-    page.heading("Quality against time")
+def _add_figures(page: Page, comparison: Comparison, error: str, of_task: str) -> None:
+    page.heading(f"Quality against time{of_task}")
     caption = "Lower and further left is better. Bars are 95% intervals, and the dashed line is the Pareto front."
     with page.figure(caption, size=(10.5, 4)) as figure:
-        quality = {"normalized_log_loss": "Normalised log-loss", "improvability": "Improvability"}
-        _draw_pareto(figure, comparison, quality)
-    page.heading("Win rates")
+        shown = (next(iter(comparison.metrics)), "improvability")
+        _draw_pareto(figure, comparison, {metric: _COLUMNS[metric].title.removesuffix(" ↓") for metric in shown})
+    page.heading(f"Win rates{of_task}")
     caption = (
         f"The share of data sets on which the row's method has a lower {error} than the column's, with its 95% "
         "interval. A tie counts as half. An interval that includes 50 does not tell the two apart."
@@ -134,26 +151,33 @@ def _add_problems(page: Page, rows: Sequence[ResultRow]) -> None:
         page.table(["Data set", "Methods", "Status", "Reason"], table, text_columns=4)
 
 
-def _add_datasets(page: Page, rows: Sequence[ResultRow]) -> None:
+def _add_datasets(page: Page, rows: Sequence[ResultRow], of_task: str) -> None:
     means = by_dataset(rows).to_dict("index")
     methods = list(dict.fromkeys(row.method for row in rows))
     sized = {row.dataset: row for row in rows if row.context_rows is not None}
+    has_classes = rows[0].task == "classification"
+    first, *others = ("accuracy", "log_loss") if has_classes else ("r2", "rmse", "crps", "coverage")
     table = []
     for name, row in sized.items():
         scores = [means.get((name, method)) for method in methods]
-        best = _best([score["accuracy"] for score in scores if score], _COLUMNS["accuracy"], among=len(methods))
+        best = _best([score[first] for score in scores if score], _COLUMNS[first], among=len(methods))
         cells = [
-            Cell(f"{score['accuracy']:.3f}", f"{score['log_loss']:.3f}", best=score["accuracy"] == best)
+            Cell(
+                f"{score[first]:.3f}",
+                " / ".join(format(score[other], _COLUMNS[other].pattern) for other in others),
+                best=score[first] == best,
+            )
             if score
             else Cell("failed", bad=True)
             for score in scores
         ]
         sizes = (row.context_rows, row.query_rows, row.features, row.classes)
-        table.append([name, *(f"{size:,}" for size in sizes), *cells])
+        table.append([name, *(f"{size:,}" for size in sizes if size), *cells])
     if table:
-        page.heading("By data set")
-        page.text("Accuracy, with the best in bold, and log-loss under it. Splits of one data set are averaged.")
-        page.table(["Data set", "Context", "Queries", "Features", "Classes", *methods], table)
+        page.heading(f"By data set{of_task}")
+        below = " / ".join(TITLES[other] for other in others)
+        page.text(f"{TITLES[first]}, with the best in bold. Under it: {below}. Splits of one data set are averaged.")
+        page.table(["Data set", "Context", "Queries", "Features", *["Classes"] * has_classes, *methods], table)
 
 
 def _add_setup(page: Page, rows: Sequence[ResultRow], options: Options) -> None:
@@ -166,24 +190,27 @@ def _add_setup(page: Page, rows: Sequence[ResultRow], options: Options) -> None:
         f"each method, somtab {__version__}. On a CPU, memory is the rise in the process's resident memory; on a "
         "GPU it is the most that was allocated there."
     )
-    ran = {row.method: [row.method, row.version, row.device] for row in rows if row.version}
+    ran = {(row.method, row.version): [row.method, row.version, row.device] for row in rows if row.version}
     page.table(["Method", "Version", "Device"], ran.values(), text_columns=3)
 
 
-def _write_tables(folder: Folder, comparison: Comparison) -> None:
-    methods, covered = comparison.methods, {"datasets": len(comparison.datasets)}
-    summary = [
-        {"method": method, "metric": metric, **_numbers("value", estimates[index]), **covered}
-        for index, method in enumerate(methods)
-        for metric, estimates in comparison.metrics.items()
-    ]
+def _write_tables(folder: Folder, comparisons: Sequence[Comparison]) -> None:
+    summary: list[dict[str, object]] = []
+    wins: list[dict[str, object]] = []
+    for comparison in comparisons:
+        methods, covered = comparison.methods, {"datasets": len(comparison.datasets), "task": comparison.task}
+        summary += [
+            {"method": method, "metric": metric, **_numbers("value", estimates[index]), **covered}
+            for index, method in enumerate(methods)
+            for metric, estimates in comparison.metrics.items()
+        ]
+        wins += [
+            {"method": method, "opponent": opponent, **_numbers("win_rate", estimate), **covered}
+            for method, row in zip(methods, comparison.wins, strict=False)
+            for opponent, estimate in zip(methods, row, strict=True)
+            if opponent != method
+        ]
     folder.write("summary.csv", as_csv(summary, ["method", "metric", "value", "low", "high", "datasets"]))
-    wins = [
-        {"method": method, "opponent": opponent, **_numbers("win_rate", estimate), **covered}
-        for method, row in zip(methods, comparison.wins, strict=False)
-        for opponent, estimate in zip(methods, row, strict=True)
-        if opponent != method
-    ]
     folder.write("win_rates.csv", as_csv(wins, ["method", "opponent", "win_rate", "low", "high", "datasets"]))
 
 
@@ -191,7 +218,7 @@ def _best(values: Sequence[float], column: _Column, among: int | None = None) ->
     """The value to set in bold, unless there is nothing to compare it with."""
     if not values or (among or len(values)) < 2:
         return None
-    return max(values) if column.higher_is_better else min(values)
+    return min(values, key=lambda value: abs(value - column.ideal))
 
 
 def _cell(estimate: Estimate, column: _Column, best: bool) -> Cell:

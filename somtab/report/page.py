@@ -126,6 +126,12 @@ def count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
+def shared_legend(figure: Figure) -> None:
+    """Put one legend above all panels, with each label once."""
+    once = {label: mark for axes in figure.axes for mark, label in zip(*axes.get_legend_handles_labels(), strict=True)}
+    figure.legend(once.values(), once.keys(), loc="outside upper center", ncols=min(len(once), 5))
+
+
 def _cell(value: object) -> Cell:
     if isinstance(value, Cell):
         return value
@@ -138,9 +144,11 @@ def _plain_log_ticks(figure: Figure) -> None:
 
     for axis in (axis for axes in figure.axes for axis in (axes.xaxis, axes.yaxis)):
         if isinstance(axis.get_major_formatter(), ticker.LogFormatterMathtext):
-            axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+            axis.set_major_formatter(ticker.FuncFormatter(lambda x, _: f"{x:g}".replace("e+", "e")))
             axis.set_minor_formatter(ticker.NullFormatter())
             low, high = sorted(axis.get_view_interval())
             if axis.get_scale() == "log" and high < 300 * low:
                 steps = (1, 2, 5) if high > 6 * low else range(1, 10)
-                axis.set_major_locator(ticker.LogLocator(subs=tuple(steps)))
+                even = high < 3 * low  # Too short a stretch to hold enough whole multiples of a power of ten.
+                axis.set_major_locator(ticker.MaxNLocator(6) if even else ticker.LogLocator(subs=tuple(steps)))
+                axis.set_minor_locator(ticker.NullLocator())

@@ -1,11 +1,14 @@
 """Lay a survey and the figures out as one page."""
 
 import math
+import textwrap
 
 import numpy as np
 import yaml
 from matplotlib.figure import Figure
+from scipy.stats import rankdata, skew
 
+from somtab.config.base import TaskKind
 from somtab.config.recipe import Recipe
 from somtab.experiments.prior_survey import (
     FOREST_ROWS,
@@ -15,40 +18,48 @@ from somtab.experiments.prior_survey import (
     mixture_shares,
     sampling_error,
 )
+from somtab.experiments.table_traits import MAX_COLUMNS, TRAIT_ROWS, TRAITS, Traits, trait_rows
 from somtab.prior.numerics import fixed_numerics
 from somtab.prior.targets import class_count_shares
 from somtab.prior.validity import REASONS
 from somtab.report import prior_mechanisms as mechanisms
-from somtab.report.page import Page
+from somtab.report.page import COLORS, Page, count, shared_legend
 
 _SCATTER_COLUMNS = 4
 _SCATTER_PLOTS = 12
+_WORDS = {"classification": ("accuracy", "the majority rule"), "regression": ("R²", "the context's mean")}
 
 
-def summary(survey: Survey) -> list[tuple[str, str]]:
+def summary(survey: Survey, task: TaskKind) -> list[tuple[str, str]]:
     """The headline figures, each with its label."""
-    tasks, rejected = len(survey.infos), survey.rejections().total()
+    tasks, rejected, (quality, constant) = len(survey.infos), survey.rejections().total(), _WORDS[task]
     gains = np.array([trial.gain for trial in survey.trials])
+    binary = [
+        ("Binary tasks before rejection", f"{survey.counts('sampled_classes')[2] / tasks:.1%}"),
+        ("Binary tasks after rejection", f"{survey.counts('classes')[2] / tasks:.1%}"),
+    ]
     return [
         ("Tasks measured", f"{tasks:,}"),
         ("Tasks a CPU-second", f"{tasks / survey.cpu_seconds:,.0f}"),
         ("Attempts rejected", f"{rejected / (rejected + tasks):.1%}"),
-        ("Binary tasks before rejection", f"{survey.counts('sampled_classes')[2] / tasks:.1%}"),
-        ("Binary tasks after rejection", f"{survey.counts('classes')[2] / tasks:.1%}"),
-        ("Mean accuracy of a random forest", f"{np.mean([trial.accuracy for trial in survey.trials]):.3f}"),
-        ("Mean accuracy of the majority rule", f"{np.mean([t.majority_accuracy for t in survey.trials]):.3f}"),
-        ("Tasks where the forest beats that rule", f"{np.mean(gains > 0):.0%} of {len(gains):,}"),
+        *(binary if task == "classification" else ()),
+        (f"Mean {quality} of a random forest", f"{np.mean([trial.quality for trial in survey.trials]):.3f}"),
+        (f"Mean {quality} of {constant}", f"{np.mean([t.constant_quality for t in survey.trials]):.3f}"),
+        (f"Tasks where the forest beats {constant}", f"{np.mean(gains > 0):.0%} of {len(gains):,}"),
     ]
 
 
-def prior_page(recipe: Recipe, survey: Survey) -> Page:
-    """The whole page."""
+def prior_page(recipe: Recipe, survey: Survey, compared: tuple[Traits, Traits] | None = None) -> Page:
+    """The whole page. `compared` has the traits of the prior's tasks and of real tables."""
     page = Page(f"The prior of recipe {recipe.name}", f"Tasks from across both stages of the run, seed {recipe.seed}")
-    page.table(["Summary", ""], summary(survey))
-    _tasks(page, survey.trials)
-    _difficulty(page, survey.trials)
+    page.table(["Summary", ""], summary(survey, recipe.task))
+    if compared:
+        _beside_real_tables(page, *compared)
+    _tasks(page, survey.trials, recipe.task)
+    _difficulty(page, survey.trials, recipe.task)
     _mixtures(page, recipe, survey)
-    _class_counts(page, recipe, survey)
+    if recipe.task == "classification":
+        _class_counts(page, recipe, survey)
     _rejections(page, survey)
     with fixed_numerics():
         _mechanisms(page, recipe)
@@ -60,39 +71,68 @@ def prior_page(recipe: Recipe, survey: Survey) -> Page:
     return page
 
 
-def _tasks(page: Page, trials: list[ForestResult]) -> None:
+def _beside_real_tables(page: Page, prior: Traits, real: Traits) -> None:
+    page.heading("Beside real tables")
+    sides = {f"Prior ({count(len(prior['gaps']), 'task')})": prior, f"Real ({count(len(real['gaps']), 'table')})": real}
+    caption = (
+        f"Measured on up to {TRAIT_ROWS} rows and {MAX_COLUMNS} columns, with the prior's tasks drawn at the widths of "
+        "the real tables. A twin has a rank correlation above 0.999 with another column. A gain is the share of a "
+        "constant answer's squared error that a model avoids on further rows."
+    )
+    page.table(["", *sides], trait_rows(prior, real), caption)
+    shown = {name: trait for name, trait in TRAITS.items() if prior[name] or real[name]}
+    caption = "Each curve is the share of columns or tables up to a value. Gains below -0.25 are drawn at that value."
+    with page.figure(caption, size=(11, 5.6)) as figure:
+        for index, (name, trait) in enumerate(shown.items()):
+            axes = figure.add_subplot(2, math.ceil(len(shown) / 2), index + 1)
+            for color, (label, traits) in zip(COLORS, sides.items(), strict=False):
+                if traits[name]:
+                    axes.ecdf(np.maximum(traits[name], -0.25), color=color, label=label)
+            axes.set(xscale="log" if trait.logarithmic else "linear", ylim=(0, 1.02))
+            axes.set_xlabel(textwrap.fill(trait.title, 32))
+            axes.grid()
+        shared_legend(figure)
+
+
+def _tasks(page: Page, trials: list[ForestResult], task: TaskKind) -> None:
     page.heading("Sample tasks")
     shown = trials[:: max(1, len(trials) // _SCATTER_PLOTS)][:_SCATTER_PLOTS]
     rows = math.ceil(len(shown) / _SCATTER_COLUMNS)
     caption = (
-        "Each task along the two features that a random forest used most, coloured by class. "
+        "Each task along the two features that a random forest used most, coloured by the target. "
         "Points are shaken slightly, so that categories show as clouds. The step and slot are the task's address."
     )
     with page.figure(caption, size=(10, 2.5 * rows)) as figure:
         for index, trial in enumerate(shown):
             axes = figure.add_subplot(rows, _SCATTER_COLUMNS, index + 1)
             points = trial.points + np.random.default_rng(0).normal(0, 0.04, trial.points.shape)
-            axes.scatter(
-                points[:, 0], points[:, 1], c=trial.labels % 10, cmap="tab10", vmin=0, vmax=10, s=8, linewidths=0
-            )
-            axes.set_title(f"{trial.shape[0]:,} by {trial.shape[1]}, forest {trial.accuracy:.2f}", fontsize="medium")
+            if task == "regression":
+                axes.scatter(*points.T, c=rankdata(trial.labels), cmap="viridis", s=8, linewidths=0)
+            else:
+                axes.scatter(*points.T, c=trial.labels % 10, cmap="tab10", vmin=0, vmax=10, s=8, linewidths=0)
+            axes.set_title(f"{trial.shape[0]:,} by {trial.shape[1]}, forest {trial.quality:.2f}", fontsize="medium")
             axes.set(xticks=[], yticks=[], xlabel=f"step {trial.address.step:,}, slot {trial.address.slot}")
 
 
-def _difficulty(page: Page, trials: list[ForestResult]) -> None:
+def _difficulty(page: Page, trials: list[ForestResult], task: TaskKind) -> None:
     page.heading("Difficulty")
+    constant = _WORDS[task][1]
     caption = (
         f"A forest of {FOREST_TREES} trees on {len(trials):,} tasks, with up to {FOREST_ROWS:,} context rows "
-        "and as many queries. The majority rule always answers with the context's commonest class. "
+        f"and as many queries, beside {constant}, which gives every query the same answer. "
         "A gain of 1 is a perfect forest, and gains below -0.5 are counted in the first bar."
     )
     with page.figure(caption, size=(10, 3.8)) as figure:
         left, right = figure.subplots(1, 2)
-        left.plot([0, 1], [0, 1], color="#999999", linewidth=1)
-        left.scatter([t.majority_accuracy for t in trials], [t.accuracy for t in trials], s=14, alpha=0.7)
-        left.set(xlabel="Accuracy of the majority rule", ylabel="Accuracy of the forest")
+        if task == "regression":
+            left.hist([abs(skew(trial.labels)) for trial in trials], bins=15, edgecolor="white")
+            left.set(xlabel="Size of the target's skewness", ylabel="Tasks")
+        else:
+            left.plot([0, 1], [0, 1], color="#999999", linewidth=1)
+            left.scatter([t.constant_quality for t in trials], [t.quality for t in trials], s=14, alpha=0.7)
+            left.set(xlabel="Accuracy of the majority rule", ylabel="Accuracy of the forest")
         right.hist([max(trial.gain, -0.5) for trial in trials], bins=15, range=(-0.5, 1), edgecolor="white")
-        right.set(xlabel="Gain: share of the majority rule's errors avoided", ylabel="Tasks")
+        right.set(xlabel=f"Gain: share of the errors of {constant} avoided", ylabel="Tasks")
         right.locator_params(axis="y", integer=True)
 
 
@@ -101,8 +141,8 @@ def _mixtures(page: Page, recipe: Recipe, survey: Survey) -> None:
     page.table(
         ["Mixture", "Component", "Configured", "Realised", "Sampling error", "Tasks"],
         [
-            [key, name, f"{share:.1%}", f"{count / total:.1%}", f"±{sampling_error(share, total):.1%}", f"{count:,}"]
-            for key, name, share, count, total in mixture_shares(recipe.prior, survey)
+            [key, name, f"{share:.1%}", f"{tasks / total:.1%}", f"±{sampling_error(share, total):.1%}", f"{tasks:,}"]
+            for key, name, share, tasks, total in mixture_shares(recipe.prior, survey)
         ],
         caption="A task keeps its components through every attempt, so only chance parts the two shares. "
         "In 19 samples of 20 they differ by less than the sampling error.",

@@ -1,12 +1,23 @@
-"""The last section of an experiment's page: what was trained and how it was scored."""
+"""What every experiment's report ends with: what was trained, how it was scored, and every score."""
 
 import json
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
 
 from somtab.config.experiment import Experiment
 from somtab.config.identity import flatten, training_identity
 from somtab.config.recipe import Recipe
+from somtab.evaluation.results import as_csv
+from somtab.experiments.results import Trial, score_rows, synthetic_rows
 from somtab.report.page import Page
 from somtab.storage.secrets import redact
+
+
+def write_scores(out: Path, labelled: Sequence[tuple[Trial, Mapping[str, Any]]]) -> None:
+    """Write `scores.csv` and `synthetic.csv`. Each trial's rows start with its labels."""
+    for name, rows_of in (("scores.csv", score_rows), ("synthetic.csv", synthetic_rows)):
+        (out / name).write_bytes(as_csv(row for trial, labels in labelled for row in rows_of(trial, **labels)))
 
 
 def describe_setting(page: Page, experiment: Experiment) -> None:

@@ -4,13 +4,14 @@ import math
 from pathlib import Path
 from typing import Any
 
+from somtab.config.experiment import VARIANT
 from somtab.config.keys import flatten
 from somtab.evaluation.results import as_csv
-from somtab.experiments.leaderboard import Leaderboard, label, show
-from somtab.experiments.results import METRIC_TITLES, Trial, better, score_rows
+from somtab.experiments.leaderboard import Leaderboard, show
+from somtab.experiments.results import METRIC_TITLES, SYNTHETIC, Trial, better
 from somtab.experiments.search import REFERENCE
-from somtab.report.page import COLORS, REPORT, Cell, Page, count
-from somtab.report.setting import describe_setting
+from somtab.report.page import COLORS, REPORT, Cell, Page, count, shared_legend
+from somtab.report.setting import describe_setting, write_scores
 
 BEST = "best.yaml"
 LEADERBOARD = "leaderboard.csv"
@@ -19,7 +20,7 @@ _COLUMNS = 4
 _STYLES: dict[str, dict[str, Any]] = {
     "Stopped early": {"color": "#8a8a8a", "marker": "o", "markerfacecolor": "none", "zorder": 2},
     "Finished": {"color": COLORS[0], "marker": "o", "zorder": 3},
-    "Paper's mixture": {"color": COLORS[1], "marker": "D", "zorder": 4},
+    "Reference": {"color": COLORS[1], "marker": "D", "zorder": 4},
     "Winner": {"color": COLORS[2], "marker": "*", "markersize": 12, "zorder": 5},
 }
 
@@ -36,8 +37,13 @@ def write_sweep_report(board: Leaderboard, out: Path) -> None:
     _add_held_out(page, board)
     page.heading("Leaderboard")
     header, rows = board.summary()
-    orders = [f"{key} is {' / '.join(value)}." for key, value in winner.values.items() if isinstance(value, dict)]
-    caption = f"The score is the mean over {', '.join(winner.scorings[-1].tables)}, at the step shown."
+    orders = [
+        f"{key} is {' / '.join(value)}."
+        for key, value in winner.values.items()
+        if isinstance(value, dict) and key != VARIANT
+    ]
+    scored_on = "the synthetic tasks" if sweep.metric == SYNTHETIC else ", ".join(winner.scorings[-1].tables)
+    caption = f"The score is the mean over {scored_on}, at the step shown."
     page.table(header, rows, " ".join([caption, *orders]), text_columns=2)
     for trial in board.trials:
         if trial.state == "failed":
@@ -46,12 +52,12 @@ def write_sweep_report(board: Leaderboard, out: Path) -> None:
     describe_setting(page, sweep)
     page.write(out / REPORT)
     (out / LEADERBOARD).write_bytes(as_csv(board.rows()))
-    (out / "scores.csv").write_bytes(as_csv([row for one in board.trials for row in score_rows(one, trial=one.name)]))
+    write_scores(out, [(trial, {"trial": trial.name}) for trial in board.trials])
     (out / BEST).write_text(board.best_recipe(), encoding="utf-8")
 
 
 def _add_held_out(page: Page, board: Leaderboard) -> None:
-    metric = board.sweep.metric
+    metric = board.sweep.table_metric
     scorings = [trial.held_out for trial in board.finalists if trial.held_out is not None]
     lines = [(name, [getattr(one.tables[name], metric) for one in scorings]) for name in scorings[0].tables]
     rows = []
@@ -59,7 +65,7 @@ def _add_held_out(page: Page, board: Leaderboard) -> None:
         best = max(values, key=lambda value: better(metric) * value) if len(values) > 1 else None
         rows.append([name, *(Cell(f"{value:.4f}", best=value == best) for value in values)])
     caption = f"{METRIC_TITLES[metric]} on the tables that the ranking did not use."
-    page.table(["Held-out table", *map(label, board.finalists)], rows, caption)
+    page.table(["Held-out table", *map(board.label, board.finalists)], rows, caption)
 
 
 def _add_figures(page: Page, board: Leaderboard, out: Path) -> None:
@@ -68,7 +74,7 @@ def _add_figures(page: Page, board: Leaderboard, out: Path) -> None:
     title = f"{METRIC_TITLES[sweep.metric]} ({'higher' if better(sweep.metric) > 0 else 'lower'} is better)"
     panels = _panels(board)
     columns = max(map(len, panels))
-    page.heading("Score against each weight")
+    page.heading("Score against each key")
     caption = (
         "One point a trial, at its last score. A trial that was stopped early has trained for fewer steps, so compare "
         "it only with others that were. The weights of one mixture sum to 1, and all swept keys vary at once."
@@ -81,9 +87,9 @@ def _add_figures(page: Page, board: Leaderboard, out: Path) -> None:
             for axes in row[len(keys) :]:
                 axes.remove()
         figure.supylabel(title, fontsize="medium")
-        _add_legend(figure)
+        shared_legend(figure)
     page.heading("Course of the trials")
-    with page.figure("The score on the ranking tables each time that a trial was scored.", size=(7, 3.6)) as figure:
+    with page.figure("The score each time that a trial was scored.", size=(7, 3.6)) as figure:
         axes = figure.subplots()
         for trial in trials:
             steps, scores = [one.step for one in trial.scorings], [one.mean(sweep.metric) for one in trial.scorings]
@@ -91,7 +97,7 @@ def _add_figures(page: Page, board: Leaderboard, out: Path) -> None:
         axes.set(xlabel="Training step", ylabel=title)
         axes.locator_params(axis="x", integer=True)
         axes.grid(axis="y")
-        _add_legend(figure)
+        shared_legend(figure)
 
 
 def _panels(board: Leaderboard) -> list[list[str]]:
@@ -128,11 +134,5 @@ def _draw_panel(axes: Any, board: Leaderboard, trials: list[Trial], key: str) ->
 
 def _style(board: Leaderboard, trial: Trial) -> dict[str, Any]:
     kind = "Finished" if trial.state == "finished" else "Stopped early"
-    kind = "Paper's mixture" if trial.name == REFERENCE else "Winner" if trial is board.winner else kind
-    return {"label": kind, **_STYLES[kind]}
-
-
-def _add_legend(figure: Any) -> None:
-    handles, labels = figure.axes[0].get_legend_handles_labels()
-    once = dict(zip(labels, handles, strict=True))
-    figure.legend(once.values(), once.keys(), loc="outside upper center", ncols=len(once))
+    kind = "Reference" if trial.name == REFERENCE else "Winner" if trial is board.winner else kind
+    return {"label": board.reference_title.capitalize() if kind == "Reference" else kind, **_STYLES[kind]}

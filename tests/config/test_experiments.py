@@ -30,6 +30,15 @@ def test_overrides_reach_the_sweep_the_recipe_and_the_space():
     }
 
 
+def test_any_recipe_can_be_swept_and_a_regression_is_ranked_by_its_own_loss():
+    sweep = load_sweep("small", ["space.stage1.warmup.uniform=[0,0.1]", "task=regression"])
+    assert (sweep.model, list(sweep.space), sweep.metric) == (
+        load_recipe("small").model,
+        ["stage1.warmup"],
+        "scaled_crps",
+    )
+
+
 def test_a_file_finds_its_base_beside_it_and_an_override_replaces_a_way_of_drawing(tmp_path):
     (tmp_path / "mine.yaml").write_text("base: smoke\nseed: 5\n")
     (tmp_path / "rates.yaml").write_text("base: mine.yaml\nspace:\n  stage1:\n    warmup: {uniform: [0, 0.1]}\n")
@@ -62,6 +71,9 @@ def test_a_file_finds_its_base_beside_it_and_an_override_replaces_a_way_of_drawi
         ("space.workers.train.choice=[1,2]", "does not change what a run learns"),
         ("prior.mix.cauchy=1 prior.mix.dch_tailmix=0", "no trial would use it"),
         ("space.prior.mix=null space.prior.tail_regimes=null space.prior.graph_families=null", "nothing is swept"),
+        ("metric=r2", "for classification, metric is one of"),
+        ("space.task.choice=[regression]", "cannot vary"),
+        ("space.variant.choice=[1]", "groups of keys"),
         ("run.corpus=tasks", "the same tasks"),
         ("run.stop_after=10", "run.time_limit"),
         ("run.steps=1", "cannot be scored 2 times"),

@@ -86,5 +86,5 @@ def test_the_packaged_model_and_a_forest_are_the_default():
     from somtab.cli.evaluate import _methods
     from somtab.inference.sources import resolve_model
 
-    packaged, forest = _methods(None, None, None)
+    packaged, forest = (one for one in _methods(None, None, None)[0] if one.task == "classification")
     assert (packaged.name, packaged.weights, forest.name) == ("somtab", resolve_model(None).resolve(), "random-forest")

@@ -7,15 +7,19 @@ from pathlib import Path
 import pytest
 
 from somtab.errors import InputError
+from somtab.evaluation.aggregate import compare_tasks
 from somtab.evaluation.data.datasets import DatasetSource
 from somtab.evaluation.data.sources import find_sources
 from somtab.evaluation.device import choose_device
 from somtab.evaluation.harness import Evaluation, Options
 from somtab.evaluation.measure import Measurement
+from somtab.evaluation.methods import model_methods
 from somtab.evaluation.metrics import Scores
 from somtab.evaluation.results import ResultsFolder
 from somtab.evaluation.worker import Failure
+from somtab.report.evaluation import caveats
 from somtab.storage.folder import open_folder
+from somtab.storage.table_checksum import table_checksum
 from tests.evaluation.helpers import base_rates, dataset, read_results, table, write_tables
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "results-v1"
@@ -101,10 +105,22 @@ def test_a_failure_is_a_row_and_is_tried_again(tmp_path):
 def test_unreadable_and_regression_data_sets_are_rows(tmp_path):
     data = write_tables(tmp_path / "data", "good")
     (data / "broken.parquet").write_bytes(b"PAR1")
-    table().assign(target=0.5).to_parquet(data / "prices.parquet")
+    table().assign(target=[0.5, 1.5] * 45).to_parquet(data / "prices.parquet")
     rows, _ = run(tmp_path / "out", find_sources(data))
     assert [(row.dataset, row.status) for row in rows] == [("broken", "failed"), ("good", "ok"), ("prices", "skipped")]
     assert "broken.parquet" in rows[0].error and "regression" in rows[2].error
+
+
+def test_a_model_is_flagged_on_the_table_that_it_was_trained_on_even_from_stored_rows(tmp_path, tiny_model, caplog):
+    folder = shutil.copytree(tiny_model, tmp_path / "model")
+    assert not any(row.trained_on_it for row in run(tmp_path, methods=model_methods([f"m={folder}"]), max_context=9)[0])
+    document, training_rows = json.loads((folder / "config.json").read_text()), table(1).query("split == 'train'")
+    checksum = table_checksum(training_rows.drop(columns=["target", "split"]))
+    document["metadata"]["trained_on"] = [{"name": "under another name", "checksum": checksum}]
+    (folder / "config.json").write_text(json.dumps(document))
+    rows, ran = run(tmp_path, methods=model_methods([f"m={folder}"]), max_context=9)
+    assert ([row.trained_on_it for row in rows], ran) == ([False, True], [])
+    assert "m was trained on b" in caplog.text and "m was trained on b." in caveats(rows, compare_tasks(rows))[0]
 
 
 def test_a_damaged_row_is_measured_again(tmp_path, caplog):
@@ -122,8 +138,8 @@ def test_results_of_version_1_still_open():
 
 def test_results_of_a_newer_version_are_refused(tmp_path):
     out = shutil.copytree(FIXTURE, tmp_path / "out")
-    (out / "rows" / "next.json").write_text(json.dumps({"format_version": 2}))
-    with pytest.raises(InputError, match=r"format version 2.*Upgrade"):
+    (out / "rows" / "next.json").write_text(json.dumps({"format_version": 3}))
+    with pytest.raises(InputError, match=r"format version 3.*Upgrade"):
         run(out)
 
 

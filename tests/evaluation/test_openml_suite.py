@@ -45,7 +45,7 @@ def document(root, content):
 
 
 def task(url, number, type_id, type_name):
-    source = tags(data_set=tags(data_set_id=number, target_feature="y"))
+    source = tags(data_set=tags(data_set_id=number, target_feature="row" if type_id == 2 else "y"))
     parameters = "".join(f'<oml:parameter name="number_{name}">2</oml:parameter>' for name in ("repeats", "folds"))
     procedure = tags(
         estimation_procedure=tags(id=1, type="crossvalidation", data_splits_url=f"{url}/splits") + parameters
@@ -149,9 +149,10 @@ def test_a_suite_is_evaluated_with_a_row_for_every_task(requests, tmp_path):
     assert evaluate("openml:tabarena", "--baselines", "extra-trees", "--max-splits", 3, "--out", tmp_path / "out") == 0
     assert [(line["dataset"], line["split"], line["status"]) for line in read_results(tmp_path / "out")] == [
         *(("halves", split, "ok") for split in "012"),
-        ("prices", "0", "skipped"),
+        *(("prices", split, "ok") for split in "012"),
         ("task-3", "0", "failed"),
     ]
+    assert [line["task"] for line in read_results(tmp_path / "out")][2:4] == ["classification", "regression"]
 
 
 def test_an_unknown_suite_is_a_short_error(requests):

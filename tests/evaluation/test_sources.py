@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from somtab.errors import InputError
-from somtab.evaluation.data.datasets import NotClassification
+from somtab.evaluation.data.datasets import Unsuitable
 from somtab.evaluation.data.sources import find_sources, load_datasets
 from somtab.tables.read import ReadOptions
 from tests.evaluation.helpers import table, write_tables, write_talent
@@ -35,7 +35,7 @@ def test_regressions_are_skipped_unless_asked_for_by_name(tmp_path):
     table().assign(target=np.linspace(0, 1, 90)).to_csv(tmp_path / "heights.csv", index=False)
     assert [data.name for data in load_datasets(write_tables(tmp_path, "kinds"))] == ["kinds"]
     for name in ("prices", "heights"):
-        with pytest.raises(NotClassification, match="regression"):
+        with pytest.raises(Unsuitable, match="regression"):
             load_datasets(tmp_path, [name])
 
 
@@ -117,15 +117,13 @@ def test_wrong_addresses_and_names_are_refused(tmp_path):
 def test_a_regression_with_decimal_commas_is_a_regression(tmp_path):
     path = tmp_path / "t.csv"
     table().assign(target=np.linspace(0, 1, 90)).to_csv(path, index=False, sep=";", decimal=",")
-    with pytest.raises(NotClassification):
-        find_sources(path)[0].load()
+    assert find_sources(path)[0].load().task == "regression"
     table().assign(target=["10,000", "2,000", "1,500"] * 30).to_csv(path, index=False, sep=";")
     with pytest.raises(InputError, match=r"'10,000'.*--decimal"):
         find_sources(path)[0].load()
     data = find_sources(path, options=ReadOptions(decimal="."))[0].load()
     assert data.y_context.tolist() == np.array([2, 1, 0] * 30)[table().split != "test"].tolist()
-    with pytest.raises(NotClassification):
-        find_sources(path, options=ReadOptions(decimal=","))[0].load()
+    assert set(find_sources(path, options=ReadOptions(decimal=","))[0].load().y_context) == {2, 1.5}
 
 
 @pytest.mark.parametrize("suffix", ["csv", "parquet"])
@@ -134,3 +132,18 @@ def test_target_and_split_are_found_in_any_letter_case(tmp_path, suffix):
         getattr(frame, f"to_{suffix}")(tmp_path / f"{name}.{suffix}", index=False)
     plain, cased = load_datasets(tmp_path)
     assert cased.fingerprint() == plain.fingerprint()
+
+
+def test_each_folder_is_halved_on_its_own_in_ascii_order(tmp_path):
+    both = f"{write_tables(tmp_path / 'one', 'a', 'b', 'Z')},{write_tables(tmp_path / 'two', 'c', 'd')}"
+    halves = [[data.name for data in load_datasets(both, half=half)] for half in ("design", "held-out")]
+    assert halves == [["Z", "b", "c"], ["a", "d"]]
+    with pytest.raises(InputError, match=r"the design half of .* has no data set 'a'"):
+        load_datasets(both, ["a"], half="design")
+    with pytest.raises(InputError, match="two data sets named 'c'"):
+        load_datasets(f"{both},{tmp_path / 'two'}")
+
+
+def test_tables_above_a_limit_are_left_out():
+    assert {data.name for data in load_datasets("bundled", max_features=13, max_splits=1)} == {"iris", "wine"}
+    assert {data.name for data in load_datasets("bundled", max_classes=2, max_splits=1)} == {"breast-cancer"}

@@ -1,6 +1,7 @@
 import re
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -9,7 +10,7 @@ from somtab.config.identity import changed_keys, training_identity
 from somtab.config.load import load_recipe
 from somtab.config.sweep import load_sweep
 from somtab.errors import InputError
-from somtab.experiments.ablation import VARIANTS, Outcome, planned_runs
+from somtab.experiments.ablation import VARIANTS, Outcome, estimate_lead, planned_runs
 from somtab.experiments.leaderboard import Leaderboard
 from somtab.experiments.results import FORMAT_VERSION, RESULTS, read_results
 from somtab.experiments.search import propose, trial_name
@@ -61,6 +62,15 @@ def test_a_lead_is_a_paired_t_interval(metric):
     assert (lead.mean, lead.margin) == pytest.approx((0.02, 4.3027 * 0.01 / 3**0.5), rel=1e-4)
 
 
+@pytest.mark.parametrize(("of_seeds", "of_tables"), [(0.0, 1.0), (0.3, 1.0), (1.0, 0.3)])
+def test_a_leads_interval_covers_the_seeds_and_the_tables(of_seeds, of_tables):
+    rng = np.random.default_rng(0)
+    gaps = (
+        rng.normal(0, of_seeds, (1000, 3, 1)) + rng.normal(0, of_tables, (1000, 1, 20)) + rng.normal(size=(1000, 3, 20))
+    )
+    assert 0.92 < np.mean([lead.verdict == "lost in the noise" for lead in map(estimate_lead, gaps)]) < 0.99
+
+
 BEHIND, NOISY, AHEAD = [0.6, 0.601], [0.6, 0.69], [0.8, 0.801]
 
 
@@ -71,6 +81,8 @@ BEHIND, NOISY, AHEAD = [0.6, 0.601], [0.6, 0.69], [0.8, 0.801]
         ([[0.7, 0.7], NOISY, NOISY, NOISY], "ordering is lost in the noise"),
         ([[0.7, 0.7], NOISY, NOISY, BEHIND], "shows in part"),
         ([[0.7, 0.7], AHEAD, BEHIND, BEHIND], "is contradicted"),
+        ([[0.7, 0.7], AHEAD, BEHIND, NOISY], "Cauchy prior, these runs contradict the paper in accuracy and log-loss"),
+        ([[0.7, 0.7], AHEAD, BEHIND, NOISY], "SCM-Tree prior, these runs agree with the paper in accuracy"),
         ([[0.9], [0.1], [0.1], [0.1]], "One seed cannot tell"),
         ([[0.7, 0.7], [None, None], BEHIND, BEHIND], "Too few runs"),
     ],
@@ -80,7 +92,7 @@ def test_the_conclusion_claims_no_more_than_the_seeds_allow(finals, words):
 
 
 def test_the_ablations_report_has_every_score_and_names_a_failed_run(tmp_path):
-    write_ablation_report(outcome_of([0.7, 0.8], NOISY, [0.5, None], BEHIND), scoring(0, 0.9).tables, tmp_path)
+    write_ablation_report(outcome_of([0.7, 0.8], NOISY, [0.5, None], BEHIND), scoring(0, 0.9), tmp_path)
     page, scores = (tmp_path / "report.html").read_text(), pd.read_csv(tmp_path / "scores.csv")
     assert "scm-tree-seed43 failed and is left out: &lt;b&gt;lost" in page
     assert "0.700 to 0.800" in page
@@ -89,7 +101,7 @@ def test_the_ablations_report_has_every_score_and_names_a_failed_run(tmp_path):
     assert (tmp_path / "curves.png").read_bytes().startswith(b"\x89PNG")
 
 
-@pytest.mark.parametrize("metric", ["log_loss", "accuracy"])
+@pytest.mark.parametrize("metric", ["log_loss", "accuracy", "synthetic_loss"])
 def test_only_a_finished_trial_can_win_and_a_tie_goes_to_the_paper(metric):
     fates = [("finished", [0.5, 0.6]), ("failed", [0.99]), ("stopped", [0.9]), ("finished", [0.1, 0.7])]
     board = board_of(*fates, ("finished", [0.9, 0.6]), overrides=[f"metric={metric}"])

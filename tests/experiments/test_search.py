@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from somtab.config.sweep import load_sweep
-from somtab.experiments.search import from_simplex, propose, to_simplex, trial_name
+from somtab.experiments.search import distinct_trials, from_simplex, propose, to_simplex, trial_name
 from tests.experiments.trials import trial
 
 EVERY_KIND = [
@@ -81,3 +81,16 @@ def test_optuna_moves_towards_the_weights_that_score_well(metric):
         trials.append(trial(trial_name(number), [values["prior.tail_regimes"]["pareto"]], values=values))
     # Random draws would average 1/3, with a standard error of 0.05.
     assert np.mean([late.values["prior.tail_regimes"]["pareto"] for late in trials[-20:]]) > 0.5
+
+
+@pytest.mark.parametrize("search", ["random", "optuna"])
+def test_choices_are_each_tried_once_and_a_variant_changes_keys_together(search):
+    variants = "space.variant.choice=[{training.batch_size: 2, run.steps: 80}, {model: {width: 32}}]"
+    sweep = load_sweep("smoke", ["space=null", variants, "space.seed.choice=[1,2]", "trials=9", f"search={search}"])
+    tried = []
+    for number in range(distinct_trials(sweep)):
+        tried.append(trial(str(number), [0.5], values=propose(sweep, number, tried)))
+    recipes = [sweep.varied(one.values) for one in tried]
+    facts = [(one.training.batch_size, sum(one.stage_steps), one.model.width, one.seed) for one in recipes]
+    assert facts[0] == (4, 40, 16, 42)
+    assert sorted(facts[1:]) == [(2, 80, 16, 1), (2, 80, 16, 2), (4, 40, 32, 1), (4, 40, 32, 2)]

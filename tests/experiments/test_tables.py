@@ -4,7 +4,7 @@ import pytest
 from somtab.config.ablation import load_ablation
 from somtab.config.sweep import SweepTables
 from somtab.errors import InputError
-from somtab.experiments.tables import PAPER_TABLES, ablation_tables, names_of, paper_names, sweep_tables, table_identity
+from somtab.experiments.tables import PAPER_TABLES, named_tables, names_of, paper_names, sweep_tables, table_identity
 
 
 def write_tables(folder, **offsets):
@@ -55,13 +55,13 @@ def test_the_papers_ablation_takes_its_15_data_sets_under_talents_names(tmp_path
     names = [name for name in PAPER_TABLES if name not in ("GAMETES-2Way-20", "Firm-Teacher", "Wilt")]
     names += ["GAMETES_Epistasis_2-Way_20atts_0.1H_EDM-1_1", "Firm-Teacher_Clave-Direction_Classification", "wilt"]
     data = write_tables(tmp_path, **dict.fromkeys([*names, "thyroid-ann"], 0))
-    assert names_of(ablation_tables(load_ablation("paper", [f"tables.data={data}"]))) == sorted(names)
+    assert names_of(named_tables(load_ablation("paper", [f"tables.data={data}"]))) == sorted(names)
     assert len(names) == 15
 
 
 def test_the_papers_ablation_names_the_data_sets_that_it_lacks():
     with pytest.raises(InputError, match=r"tables\.data=bundled lacks thyroid, Wilt, .* abalone\. Set tables\.data"):
-        ablation_tables(load_ablation("paper", ["name=mine"]))
+        named_tables(load_ablation("paper", ["name=mine"]))
 
 
 def test_the_papers_list_agrees_with_the_manifest_of_the_real_tables(shared_data):

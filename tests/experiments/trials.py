@@ -5,8 +5,9 @@ from somtab.experiments.results import Scoring, Trial
 
 
 def scoring(step, accuracy, tables=("a", "b")):
-    """Every table has this accuracy, and a log-loss of 1 minus it."""
-    return Scoring(step=step, tables=dict.fromkeys(tables, Scores(accuracy, accuracy, 1 - accuracy)))
+    """Every table and synthetic task has this accuracy, and a log-loss of 1 minus it."""
+    scores = dict.fromkeys(tables, Scores(accuracy, accuracy, 1 - accuracy))
+    return Scoring(step=step, tables=scores, synthetic=scores)
 
 
 def trial(name, accuracies, state="finished", values=None, **fields):

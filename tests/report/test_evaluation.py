@@ -3,7 +3,7 @@ from html.parser import HTMLParser
 
 import pytest
 
-from somtab.evaluation.aggregate import compare
+from somtab.evaluation.aggregate import compare_tasks
 from somtab.evaluation.harness import Options
 from somtab.report.evaluation import write_report
 from somtab.report.page import Cell, Page
@@ -29,7 +29,7 @@ class Parsed(HTMLParser):
 
 
 def report(folder, rows):
-    write_report(open_folder(folder), ODD, rows, compare(rows), Options(), "log-loss")
+    write_report(open_folder(folder), ODD, rows, compare_tasks(rows), Options(), "log-loss")
     return Parsed((folder / "report.html").read_text(encoding="utf-8"))
 
 
@@ -60,7 +60,7 @@ def test_the_report_is_self_contained_and_accounts_for_every_data_set(tmp_path):
     assert {ODD, "0.800", "0.700 to 0.900", "failed", "a regression", "fewer rows"} <= set(parsed.texts)
     assert any("leave 1 of 3 data sets out" in text for text in parsed.texts)
     summary = list(csv.reader((tmp_path / "summary.csv").read_text(encoding="utf-8").splitlines()))
-    assert [ODD, "accuracy", "0.8", "0.7", "0.9", "2"] in summary
+    assert [ODD, "accuracy", "0.8", "0.7", "0.9", "2", "classification"] in summary
     wins = list(csv.reader((tmp_path / "win_rates.csv").read_text(encoding="utf-8").splitlines()))
     assert [line[:3] for line in wins[1:]] == [[ODD, "_b", "1.0"], ["_b", ODD, "0.0"]]
 

@@ -39,7 +39,7 @@ def test_the_survey_counts_the_runs_own_tasks():
 def test_a_forest_on_a_worked_case():
     y = np.array([0, 0, 0, 1] * 25)
     trial = try_forest(Address(0, 1, 1, 0), Task(y[:, None].astype(np.float32), y, 60, {}))
-    assert (trial.accuracy, trial.majority_accuracy, trial.gain) == (1, 0.75, 1)
+    assert (trial.quality, trial.constant_quality, trial.gain) == (1, 0.75, 1)
     assert trial.points.shape == (100, 2)
 
 
@@ -53,6 +53,18 @@ def test_the_command_writes_one_page_with_the_figures_of_the_priors_in_use(tmp_p
     assert html.count("data:image/png;base64,") == figures
     assert "dch_tailmix: 0" in html and ("prior.scm.kinds" in html) == ("scm_tree" in mix)
     assert "prior.html" in capsys.readouterr().out
+
+
+@pytest.mark.slow
+def test_a_regression_prior_is_set_beside_real_tables(tmp_path, capsys):
+    keys = ["task=regression", "prior.records.share=1", "prior.mix={dch_tailmix: 0, scm_tree: 1}"]
+    assert (
+        run("smoke", *keys, "--compare", "bundled", "--half", "design", "--out", tmp_path, "--tasks", 6, "--forests", 2)
+        == 0
+    )
+    html = (tmp_path / "prior.html").read_text()
+    assert "Real (2 tables)" in html and "prior.records.mechanisms" in html and "Class counts" not in html
+    assert "Twins" in capsys.readouterr().out
 
 
 def test_a_file_in_the_folders_place_is_refused_and_kept(tmp_path, capsys):

@@ -1,4 +1,4 @@
-"""One classification problem in memory: labelled context rows, and queries to score on."""
+"""One problem in memory: labelled context rows, and queries to score on."""
 
 import hashlib
 from collections.abc import Callable
@@ -7,36 +7,49 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
+from pandas.api.types import infer_dtype
 
+from somtab.config.base import TaskKind
 from somtab.errors import InputError
 
+_FEW_VALUES = 20
 
-class NotClassification(InputError):
-    """The data set is sound but poses another kind of problem, so it is skipped, not failed."""
+
+class Unsuitable(InputError):
+    """The data set is sound but is not of the kind or the size that was asked for, so it is skipped, not failed."""
 
 
 @dataclass(frozen=True, eq=False)
 class Dataset:
-    """One split of a data set. Labels are 0..n_classes-1, in the sorted order of the originals."""
+    """One split of a data set. Labels are 0..n_classes-1, in the sorted order of the originals.
+
+    A regression has float targets and no classes.
+    """
 
     name: str
     X_context: pd.DataFrame
-    y_context: NDArray[np.int64]
+    y_context: np.ndarray
     X_query: pd.DataFrame
-    y_query: NDArray[np.int64]
+    y_query: np.ndarray
     n_classes: int
     split: int = 0
 
+    @property
+    def task(self) -> TaskKind:
+        """The kind of problem."""
+        return "classification" if self.n_classes else "regression"
+
     def limited(self, max_context: int | None = None, max_queries: int | None = None, seed: int = 0) -> "Dataset":
-        """Return a seeded, stratified subsample that keeps every class of the context."""
-        classes = len(np.unique(self.y_context))
+        """Return a seeded subsample. For classes it is stratified, and keeps every class of the context."""
+        strata = [y if self.n_classes else np.zeros(len(y), np.int64) for y in (self.y_context, self.y_query)]
+        classes = len(np.unique(strata[0]))
         if max_context is not None and max_context < classes:
             raise InputError(
                 f"a context of {max_context} rows cannot hold the {classes} classes of "
                 f"{self.name!r}. Allow at least {classes} context rows."
             )
-        context = stratified_rows(self.y_context, max_context, (seed, 0), at_least=1)
-        queries = stratified_rows(self.y_query, max_queries, (seed, 1), at_least=0)
+        context = stratified_rows(strata[0], max_context, (seed, 0), at_least=1)
+        queries = stratified_rows(strata[1], max_queries, (seed, 1), at_least=0)
         return replace(
             self,
             X_context=self.X_context.iloc[context].reset_index(drop=True),
@@ -72,8 +85,12 @@ def make_dataset(
     context: ArrayLike,
     queries: ArrayLike,
     split: int = 0,
+    task: TaskKind | None = None,
 ) -> Dataset:
-    """Split a table by row positions (or masks), and number its classes."""
+    """Split a table by row positions (or masks), and number its classes.
+
+    `task` decides what a target of whole numbers is. Text is always classes, and fractions are always a regression.
+    """
     positions = np.arange(len(X))
     context, queries = positions[np.asarray(context)], positions[np.asarray(queries)]
     if not len(context) or not len(queries):
@@ -82,16 +99,18 @@ def make_dataset(
         )
     if X.shape[1] == 0:
         raise InputError(f"{name!r} has no feature columns.")
-    y = _class_numbers(name, np.asarray(target))
+    y = _targets(name, np.asarray(target), task)
+    has_classes = y.dtype.kind == "i"
     if len(np.unique(y[context])) < 2:
-        raise InputError(f"the context rows of {name!r} all have one class; it needs two or more.")
+        what = "class" if has_classes else "target"
+        raise InputError(f"the context rows of {name!r} all have one {what}; it needs two or more.")
     return Dataset(
         name=name,
         X_context=X.iloc[context].reset_index(drop=True),
         y_context=y[context],
         X_query=X.iloc[queries].reset_index(drop=True),
         y_query=y[queries],
-        n_classes=int(y.max()) + 1,
+        n_classes=int(y.max()) + 1 if has_classes else 0,
         split=split,
     )
 
@@ -115,10 +134,21 @@ def stratified_rows(
     return np.sort(shuffled[np.argsort(priority[shuffled], kind="stable")[:size]])
 
 
-def _class_numbers(name: str, target: np.ndarray) -> NDArray[np.int64]:
+def _targets(name: str, target: np.ndarray, task: TaskKind | None) -> np.ndarray:
+    """Floats for a regression, and class numbers otherwise."""
     missing = int(pd.isna(target).sum())
     if missing:
         raise InputError(f"{missing} rows of {name!r} have no target. Label or remove them.")
-    if target.dtype.kind == "f" and (target != np.round(target)).any():
-        raise NotClassification(f"the target of {name!r} is continuous, so it is a regression")
+    if infer_dtype(target) in ("floating", "integer", "mixed-integer-float", "decimal"):
+        numbers = target.astype(np.float64)
+        if not np.isfinite(numbers).all():
+            raise InputError(f"{name!r} has an infinite target. Correct or remove those rows.")
+        if task == "regression" or (numbers != numbers.round()).any() or (task is None and _are_amounts(numbers)):
+            return numbers
     return pd.factorize(target, sort=True)[0].astype(np.int64)
+
+
+def _are_amounts(whole: np.ndarray) -> bool:
+    """Class numbers are few, or consecutive, or each used more than once. Counts and prices are none of these."""
+    values, counts = np.unique(whole, return_counts=True)
+    return bool(len(values) > _FEW_VALUES and np.ptp(values) >= len(values) and counts.min() == 1)

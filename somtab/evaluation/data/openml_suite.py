@@ -10,14 +10,16 @@ from typing import Any
 
 import pandas as pd
 
+from somtab.config.base import TaskKind
 from somtab.errors import InputError, SomtabError
-from somtab.evaluation.data.datasets import Dataset, DatasetSource, NotClassification, make_dataset
+from somtab.evaluation.data.datasets import Dataset, DatasetSource, Unsuitable, make_dataset
 from somtab.storage.atomic import atomic_write
 
 log = logging.getLogger(__name__)
 
 _ALIASES = {"tabarena": "tabarena-v0.1"}
 _LISTING_VERSION = 1
+_TASKS: dict[str, TaskKind] = {"SUPERVISED_CLASSIFICATION": "classification", "SUPERVISED_REGRESSION": "regression"}
 
 
 def suite_tasks(suite: str) -> dict[str, int]:
@@ -33,8 +35,8 @@ def task_sources(name: str, task_id: int) -> list[DatasetSource]:
     """List a task's splits, fold by fold within each repeat. One that cannot be listed fails when loaded."""
     try:
         task = _openml().tasks.get_task(task_id)
-        if task.task_type_id != _openml().tasks.TaskType.SUPERVISED_CLASSIFICATION:
-            raise NotClassification(f"OpenML task {task_id} is of type {task.task_type}")
+        if task.task_type_id.name not in _TASKS:
+            raise Unsuitable(f"OpenML task {task_id} is of type {task.task_type}")
         repeats, folds, _ = task.get_split_dimensions()
     except Exception as error:  # The package passes on whatever its parsers and HTTP client raise.
         return [DatasetSource(name, partial(_raise, error))]
@@ -90,7 +92,7 @@ def _name(task_id: int) -> str:
 def _load(name: str, task_id: int, folds: int, split: int) -> Dataset:
     task, X, y = _table(task_id, _openml().config.get_cache_directory())
     context, queries = task.get_train_test_split_indices(repeat=split // folds, fold=split % folds)
-    return make_dataset(name, X, y.to_numpy(), context, queries, split)
+    return make_dataset(name, X, y.to_numpy(), context, queries, split, _TASKS[task.task_type_id.name])
 
 
 @lru_cache(maxsize=1)

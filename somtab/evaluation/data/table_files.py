@@ -5,6 +5,7 @@ from pathlib import Path
 import pandas as pd
 import pyarrow
 
+from somtab.config.base import TaskKind
 from somtab.errors import InputError
 from somtab.evaluation.data.datasets import Dataset, make_dataset
 from somtab.tables.parse.numbers import read_numbers
@@ -25,14 +26,14 @@ def table_name(path: Path) -> str | None:
     return plain.stem
 
 
-def load_table(name: str, path: Path, options: ReadOptions | None = None) -> Dataset:
+def load_table(name: str, path: Path, options: ReadOptions | None = None, task: TaskKind | None = None) -> Dataset:
     """Read a table whose `split` column says which rows are the context and which the queries."""
     table = _with_plain_names(_read(path, options or ReadOptions()))
     absent = [column for column in ("target", "split") if column not in table.columns]
     if absent:
         raise InputError(
             f"{path} has no {' or '.join(map(repr, absent))} column. A table to evaluate needs "
-            "'target' (the class) and 'split' (train or test)."
+            "'target' (what to predict) and 'split' (train or test)."
         )
     split = table["split"].astype("string").fillna("").str.strip().str.lower()
     unknown = sorted(set(split) - {*_CONTEXT, _QUERIES})
@@ -40,7 +41,7 @@ def load_table(name: str, path: Path, options: ReadOptions | None = None) -> Dat
         raise InputError(f"the 'split' column of {path} holds {unknown[:5]}. Use train, val or test in each row.")
     is_query = (split == _QUERIES).to_numpy(dtype=bool)
     X = table.drop(columns=["target", "split"])
-    return make_dataset(name, X, table["target"].to_numpy(), ~is_query, is_query)
+    return make_dataset(name, X, table["target"].to_numpy(), ~is_query, is_query, task=task)
 
 
 def _read(path: Path, options: ReadOptions) -> pd.DataFrame:

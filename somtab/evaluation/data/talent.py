@@ -6,8 +6,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from somtab.config.base import TaskKind
 from somtab.errors import InputError
-from somtab.evaluation.data.datasets import Dataset, NotClassification, make_dataset
+from somtab.evaluation.data.datasets import Dataset, make_dataset
 from somtab.evaluation.data.npy import read_npy
 
 _PARTS = ("train", "val", "test")
@@ -22,7 +23,7 @@ def is_talent_folder(folder: Path) -> bool:
 
 def load_talent(folder: Path) -> Dataset:
     """Read `N_*.npy`, `C_*.npy`, `y_*.npy` and `info.json`."""
-    _require_classification(folder)
+    task = _task(folder)
     labels = [_read(folder / f"y_{part}.npy").reshape(-1) for part in _PARTS]
     sizes = [len(part) for part in labels]
     columns = {
@@ -32,19 +33,18 @@ def load_talent(folder: Path) -> Dataset:
     }
     is_test = np.arange(sum(sizes)) >= sum(sizes[:2])
     X = pd.DataFrame(columns, index=pd.RangeIndex(sum(sizes)))
-    return make_dataset(folder.name, X, np.concatenate(labels), ~is_test, is_test)
+    return make_dataset(folder.name, X, np.concatenate(labels), ~is_test, is_test, task=task)
 
 
-def _require_classification(folder: Path) -> None:
+def _task(folder: Path) -> TaskKind:
     path = folder / "info.json"
     try:
         task_type = json.loads(path.read_bytes())["task_type"]
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise InputError(f"{path} must be a JSON object with a 'task_type': {error!r}") from error
-    if task_type == "regression":
-        raise NotClassification(f"{folder.name!r} is a regression")
-    if task_type not in ("binclass", "multiclass"):
+    if task_type not in ("binclass", "multiclass", "regression"):
         raise InputError(f"{path} has task_type {task_type!r}; expected binclass, multiclass or regression.")
+    return "regression" if task_type == "regression" else "classification"
 
 
 def _read(path: Path) -> np.ndarray:
