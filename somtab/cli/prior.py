@@ -29,8 +29,9 @@ def prior(
     from somtab.cli import output
     from somtab.config.load import recipe_from_arguments
     from somtab.errors import InputError
+    from somtab.prior.sources import pin_sources
 
-    recipe = recipe_from_arguments(arguments)
+    recipe = pin_sources(recipe_from_arguments(arguments))
     if half and compare is None:
         raise InputError("--half chooses among the tables of --compare. Add --compare TABLES, or leave it out.")
     try:

@@ -124,7 +124,10 @@ def mixture_shares(config: PriorConfig, survey: Survey) -> list[Share]:
         "thresholds": ("prior.target.thresholds", config.target.thresholds),
         "mechanism": ("prior.records.mechanisms", config.records.mechanisms),
     }
-    shares, sources = [], survey.counts("prior")
+    sources = survey.counts("prior")
+    shares = [
+        Share(f"prior.{name}", "share", p, sources[name], sources.total()) for name, p in config.own_shares().items()
+    ]
     if config.records.share:
         synthetic = sum(sources[name] for name in ("records", *config.mix.weights()))
         shares.append(Share("prior.records", "share", config.records.share, sources["records"], synthetic))

@@ -28,6 +28,7 @@ from somtab.experiments.results import (
     read_results,
     write_results,
 )
+from somtab.prior.sources import pin_sources
 from somtab.run.folder import CHECKPOINTS, RECORD
 from somtab.run.heartbeat import Heartbeat
 from somtab.run.lock import RunLock
@@ -243,15 +244,13 @@ class Study:
         )
 
 
-def as_stored(experiment: _Kind) -> _Kind:
-    """The experiment with the first edition of its recipe, if that is what the one in its folder began with."""
-    stored = read_results(
-        open_folder(settle_locations(experiment.recipe).run.storage) / experiment.run_name, experiment.kind
-    )
-    if stored is None:
-        return experiment
-    begun = {"seed": experiment.seed} | stored.identity  # Where each run has its own seed, none is stored.
-    recipe = as_begun(experiment.recipe, begun, lambda one: begun | training_identity(one))
+def prepared(experiment: _Kind) -> _Kind:
+    """The experiment with its own generators and tables tried, in the edition of its recipe that it began with."""
+    recipe = pin_sources(experiment.recipe)
+    folder = open_folder(settle_locations(recipe).run.storage) / experiment.run_name
+    if stored := read_results(folder, experiment.kind):
+        begun = {"seed": recipe.seed} | stored.identity  # Where each run has its own seed, none is stored.
+        recipe = as_begun(recipe, begun, lambda one: begun | training_identity(one))
     return experiment.model_copy(update={key: getattr(recipe, key) for key in Recipe.model_fields})
 
 

@@ -187,9 +187,9 @@ def _rejections(page: Page, survey: Survey) -> None:
 
 
 def _mechanisms(page: Page, recipe: Recipe) -> None:
-    """The figures of the graph priors. SCM-Tree uses none of these parts."""
-    families = mechanisms.graph_families(recipe)
-    if not families:
+    """The figures of the graph priors. No other prior uses any of these parts."""
+    families, prior = mechanisms.graph_families(recipe), recipe.prior
+    if not families or prior.records.share == 1 or sum(prior.own_shares().values()) >= 1:
         return
     page.heading("Graphs")
     caption = "Three of the larger graphs of each family. Edges run from left to right, and colours mark modules."

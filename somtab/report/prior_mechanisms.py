@@ -24,7 +24,8 @@ def graph_families(recipe: Recipe) -> dict[str, str]:
     """The families of graph that the recipe can draw, each with its label."""
     mix, weights = recipe.prior.mix, recipe.prior.graph_families.weights()
     shares = {name: mix.dch_tailmix * weight for name, weight in weights.items()} | {"cauchy": mix.cauchy}
-    return {name: f"{name}\n{share:.0%} of tasks" for name, share in shares.items() if share}
+    of_mix = (1 - recipe.prior.records.share) * (1 - sum(recipe.prior.own_shares().values()))
+    return {name: f"{name}\n{share * of_mix:.0%} of tasks" for name, share in shares.items() if share}
 
 
 def draw_graphs(figure: Figure, recipe: Recipe) -> None:

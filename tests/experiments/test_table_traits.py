@@ -6,11 +6,11 @@ from somtab.config.load import load_recipe
 from somtab.evaluation.data.datasets import make_dataset
 from somtab.experiments.table_traits import TRAITS, column_traits, measure_traits, prior_examples, real_examples
 
-RNG, ROWS = np.random.default_rng(0), np.arange(400)
+ROWS = np.arange(400)
 
 
 def test_column_traits_on_a_worked_case():
-    a, b = RNG.normal(size=(2, 400))
+    a, b = np.random.default_rng(0).normal(size=(2, 400))
     X = pd.DataFrame({"a": a, "twin": -np.exp(a), "b": np.where(ROWS < 100, np.nan, b), "flag": ROWS % 2, "one": 1.0})
     traits = column_traits(X.assign(code=pd.Categorical(ROWS)))
     assert TRAITS["closest"].summarise(np.array(traits["closest"])) == pytest.approx(2 / 3)
@@ -19,11 +19,12 @@ def test_column_traits_on_a_worked_case():
 
 
 def test_a_linear_model_gains_on_a_line_and_only_a_forest_on_a_bowl():
-    X = pd.DataFrame({"x": RNG.normal(size=400), "kind": RNG.choice(["a", "b", None], 400)})
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"x": rng.uniform(-1.5, 1.5, 400), "kind": rng.choice(["a", "b", None], 400)})
     targets = [X.x + 3 * (X.kind == "b"), X.x**2, X.x.abs() > 1]
     traits = measure_traits(real_examples(make_dataset("t", X, y, ROWS[:200], ROWS[200:]) for y in targets))
     assert min(traits["forest"]) > 0.8 and traits["linear"][0] > 0.99 and max(traits["linear"][1:]) < 0.2
-    assert traits["balance"] == pytest.approx([0.32 / 0.68], abs=0.15) and traits["skew"][1] > 1.5
+    assert traits["balance"] == pytest.approx([0.5], abs=0.15) and traits["skew"][1] == pytest.approx(0.64, abs=0.25)
 
 
 def test_the_priors_tasks_keep_their_gaps_and_take_the_widths_of_the_real_tables():

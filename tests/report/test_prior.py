@@ -3,7 +3,11 @@ import pytest
 
 from somtab.cli.main import main
 from somtab.config.load import load_recipe
+from somtab.config.sweep import load_sweep
+from somtab.errors import InputError
 from somtab.experiments.prior_survey import mixture_shares, spread_addresses, take_survey, try_forest
+from somtab.experiments.search import propose
+from somtab.experiments.study import prepared
 from somtab.prior import Task
 from somtab.training.batches import make_task
 from somtab.training.schedule import Address
@@ -36,6 +40,26 @@ def test_the_survey_counts_the_runs_own_tasks():
     assert survey.rejections().total() == sum(info["attempts"] - 1 for info in survey.infos)
 
 
+def test_a_users_own_prior_is_counted_and_its_share_and_options_can_be_swept(tmp_path, monkeypatch):
+    (tmp_path / "own_lines.py").write_text(
+        "def lines(rng, rows, features, classes, cut=0.0):\n"
+        "    X = rng.normal(size=(rows, features))\n"
+        "    return X, (X[:, 0] > cut).astype(int)\n"
+    )
+    monkeypatch.syspath_prepend(tmp_path)
+    key = "prior.custom.lines"
+    own = [f"{key}.function=own_lines:lines", f"{key}.share=0.5", f"run.storage={tmp_path}", "space=null"]
+    space = [f"space.{key}.share.uniform=[0.9,1]", f"space.{key}.options.cut.uniform=[0.5,0.6]"]
+    with pytest.raises(InputError, match=r"options\.cut has no value in the recipe"):
+        load_sweep("smoke", [*own, *space])
+    sweep = prepared(load_sweep("smoke", [*own, *space, f"{key}.options.cut=0"]))
+    recipe = sweep.varied(propose(sweep, 1, []))
+    lines = recipe.prior.custom["lines"]
+    assert lines.fingerprint and lines.share >= 0.9 and 0.5 <= lines.options["cut"] <= 0.6
+    first = mixture_shares(recipe.prior, take_survey(recipe, spread_addresses(recipe, 10), 1, lambda _: None))[0]
+    assert (first.key, first.configured, first.total) == (key, lines.share, 10) and first.tasks > 5
+
+
 def test_a_forest_on_a_worked_case():
     y = np.array([0, 0, 0, 1] * 25)
     trial = try_forest(Address(0, 1, 1, 0), Task(y[:, None].astype(np.float32), y, 60, {}))
@@ -57,7 +81,7 @@ def test_the_command_writes_one_page_with_the_figures_of_the_priors_in_use(tmp_p
 
 @pytest.mark.slow
 def test_a_regression_prior_is_set_beside_real_tables(tmp_path, capsys):
-    keys = ["task=regression", "prior.records.share=1", "prior.mix={dch_tailmix: 0, scm_tree: 1}"]
+    keys = ["task=regression", "prior.records.share=1"]
     assert (
         run("smoke", *keys, "--compare", "bundled", "--half", "design", "--out", tmp_path, "--tasks", 6, "--forests", 2)
         == 0

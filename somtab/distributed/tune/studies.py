@@ -19,7 +19,7 @@ from somtab.experiments.leaderboard import Leaderboard
 from somtab.experiments.results import Trial
 from somtab.experiments.scaling import ScalingCurves, ScalingPoint, further_models, ladder_runs, spending_of
 from somtab.experiments.search import distinct_trials, propose, trial_name
-from somtab.experiments.study import Study, as_stored, metrics_of
+from somtab.experiments.study import Study, metrics_of, prepared
 from somtab.experiments.tables import named_tables, sweep_tables, table_identity
 from somtab.report.ablation import write_ablation_report
 from somtab.report.scaling import write_scaling_report
@@ -30,7 +30,7 @@ from somtab.run.preflight import find_initial_model
 
 def run_ablation(ablation: Ablation, stop: threading.Event | None = None) -> tuple[str, Outcome | None]:
     """Train and score the four variants with each seed."""
-    ablation = as_stored(ablation)
+    ablation = prepared(ablation)
     plan = dict(planned_runs(ablation))
     for values in plan.values():
         ablation.varied(values)
@@ -47,6 +47,7 @@ def run_ablation(ablation: Ablation, stop: threading.Event | None = None) -> tup
 
 def run_scaling(scaling: Scaling, stop: threading.Event | None = None) -> tuple[str, ScalingCurves | None]:
     """Train each rung with each seed, score the further models, and fit the laws."""
+    scaling = prepared(scaling)
     runs, further = list(ladder_runs(scaling)), further_models(scaling)
     plan = {name: values for name, _, values in runs}
     judge, identity = _judge_and_identity(scaling)
@@ -77,7 +78,7 @@ def run_scaling(scaling: Scaling, stop: threading.Event | None = None) -> tuple[
 
 def run_sweep(sweep: Sweep, stop: threading.Event | None = None) -> tuple[str, Leaderboard | None]:
     """Run the trials, and score the winner on the held-out tables."""
-    sweep = as_stored(sweep)
+    sweep = prepared(sweep)
     ranking, held_out = sweep_tables(sweep.tables, sweep.task)
     # `trials` and `search` are left out of the identity: changing them changes no score that there is.
     identity = training_identity(sweep) | flatten(sweep.asha, "asha.") | {"metric": sweep.metric}

@@ -13,13 +13,14 @@ from hypothesis import strategies as st
 
 from somtab.cli.main import main
 from somtab.config.ablation import load_ablation
+from somtab.config.identity import training_identity
 from somtab.config.platform import WorkersConfig
 from somtab.config.sweep import load_sweep
 from somtab.distributed.cluster.resources import Placement
 from somtab.distributed.tune.capacity import ClusterShare, divide
 from somtab.errors import InputError
 from somtab.experiments.results import Trial, read_results
-from somtab.experiments.study import News, Study
+from somtab.experiments.study import News, Study, prepared
 from somtab.storage.folder import open_folder
 from tests.distributed.shared import wait_for
 from tests.experiments.trials import scoring, trial
@@ -90,6 +91,14 @@ def test_a_trial_resumes_at_its_next_score_and_only_under_the_same_settings(tmp_
         assert order.recipe.tracking.uri == f"sqlite:///{tmp_path}/mlflow.db"
         study.update(again, News(scoring=scoring(20, 0.1)), goes_on=lambda _: False)
     assert read_results(study.folder, "ablation").trials["one"].state == "stopped"
+
+
+def test_an_experiment_that_began_under_a_recipes_first_edition_goes_on_under_it(tmp_path):
+    keys = [f"run.storage={tmp_path}", "run.name=old", "space=null", "space.seed.choice=[1,2]"]
+    first = load_sweep("quick", [*keys, "base=quick-v1"])
+    with Study(first, training_identity(first), None) as study:
+        study.save()
+    assert training_identity(prepared(load_sweep("quick", keys))) == training_identity(first)
 
 
 def test_settings_may_change_until_a_checkpoint_is_at_stake(tmp_path):
