@@ -113,6 +113,10 @@ class InContextEstimator(BaseEstimator):
             start += len(part)
         return method(self._fitted.features[:0]) if output is None else output
 
+    def __dir__(self) -> list[str]:
+        # scikit-learn reads every listed attribute, even to draw an estimator in a notebook, and this one is costly.
+        return [name for name in object.__dir__(self) if name != "feature_importances_" and hasattr(self, name)]
+
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True

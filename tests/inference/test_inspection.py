@@ -42,6 +42,7 @@ def test_importances_are_worked_out_once_and_only_when_read(request, table, task
     with pytest.raises(NotFittedError):
         _ = model.feature_importances_
     model.fit(*table).predict(table[0])
+    dir(model), model._repr_html_()  # as a notebook does
     assert not calls
     assert_array_equal(model.feature_importances_, model.feature_importances_)
     assert len(calls) == 1

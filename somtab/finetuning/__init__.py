@@ -1,0 +1,1 @@
+"""Adapting a pretrained model to one table, on one machine."""
