@@ -1,8 +1,11 @@
 """Options that settle what a table file leaves in doubt, for every command that reads one."""
 
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
+
+if TYPE_CHECKING:
+    from somtab.tables.read import ReadOptions
 
 Encoding = Annotated[
     str | None, typer.Option("--encoding", metavar="NAME", help="Code page of a file that is not Unicode, e.g. cp1251.")
@@ -34,3 +37,25 @@ Categorical = Annotated[
     list[str] | None,
     typer.Option("--categorical", metavar="COLUMNS", help="Columns whose values are categories exactly as written."),
 ]
+Task = Annotated[
+    Literal["classification", "regression"] | None,
+    typer.Option("--task", help="Default: classification, unless the target is numbers that cannot be classes."),
+]
+
+
+def read_options(
+    drop: list[str] | None = None,
+    categorical: list[str] | None = None,
+    na: list[str] | None = None,
+    header: bool | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    date_order: str | None = None,
+    encoding: str | None = None,
+    sheet: list[str] | None = None,
+) -> "ReadOptions":
+    """The flags as the reader takes them."""
+    from somtab.tables.parse.options import ReadOptions
+
+    repeated = (tuple(values or ()) for values in (sheet, na, drop, categorical))
+    return ReadOptions(encoding, delimiter, decimal, header, date_order, *repeated)

@@ -1,14 +1,15 @@
-"""`somtab predict`: label the rows of one file, given the labelled rows of another."""
+"""`somtab predict`: predict the rows of one file, given the labelled rows of another."""
 
 import os
 import sys
+from contextlib import suppress
 from typing import Annotated
 
 import typer
 
 from somtab.cli import file_options as files
-from somtab.cli.output import progress
-from somtab.errors import SomtabError
+from somtab.cli.output import err, progress
+from somtab.errors import InputError, SomtabError
 
 app = typer.Typer()
 
@@ -18,11 +19,20 @@ _CLOSED_PIPE = 141  # what a shell reports for a program ended by SIGPIPE
 @app.command()
 def predict(
     train: Annotated[str, typer.Argument(metavar="TRAIN", help="The labelled rows.")],
-    test: Annotated[str, typer.Argument(metavar="TEST", help="The rows to label. If it has labels, they are scored.")],
+    test: Annotated[
+        str, typer.Argument(metavar="TEST", help="The rows to predict. If it has labels, they are scored.")
+    ],
     target: Annotated[
-        str, typer.Option(metavar="COLUMN", help="The label column of TRAIN: a name, a position from 1, or -1.")
+        str, typer.Option(metavar="COLUMN", help="The column to predict: a name, a position from 1, or -1.")
     ],
     out: Annotated[str | None, typer.Option(metavar="FILE", help="Write here, not to standard output.")] = None,
+    task: files.Task = None,
+    quantiles: Annotated[
+        str | None, typer.Option(metavar="LEVELS", help="Also predict these quantiles of a number, e.g. 0.05,0.95.")
+    ] = None,
+    report: Annotated[
+        str | None, typer.Option(metavar="FILE", help="Write an HTML page on how far to trust the predictions.")
+    ] = None,
     model: Annotated[
         str | None,
         typer.Option(metavar="M", help="A folder, s3://..., runs:/... or models:/... Default: the packaged model."),
@@ -44,36 +54,44 @@ def predict(
     encoding: files.Encoding = None,
     sheet: files.Sheets = None,
 ) -> None:
-    """Predict a label for each row of TEST, from the rows of TRAIN.
+    """Predict a class or a number for each row of TEST, from the rows of TRAIN.
 
     Reads CSV, TSV, blank-separated text, Parquet, Excel and ARFF. Writes CSV with one row for each
-    row of TEST: `prediction`, then a probability for each class. Give --sheet twice when TRAIN and
-    TEST are on different sheets.
+    row of TEST: `prediction`, then a probability for each class, or a value for each of --quantiles.
+    Give --sheet twice when TRAIN and TEST are on different sheets.
     """
-    from somtab.inference.predict_files import ModelChoice, predict_files
+    from somtab.inference.predict_files import ModelChoice, predict_files, warnings_to_log
     from somtab.storage.atomic import atomic_write
-    from somtab.tables.files.write import check_output, predictions_csv
-    from somtab.tables.parse.options import ReadOptions
+    from somtab.tables.files.write import check_output
 
-    options = ReadOptions(
-        encoding=encoding,
-        delimiter=delimiter,
-        decimal=decimal,
-        header=header,
-        date_order=date_order,
-        sheets=tuple(sheet or ()),
-        na=tuple(na or ()),
-        drop=tuple(drop or ()),
-        categorical=tuple(categorical or ()),
-    )
-    path = None if out is None or out == "-" else check_output(out, inputs=(train, test))
+    levels = [] if quantiles is None else _levels(quantiles)
+    if levels and task == "classification":
+        raise InputError("--quantiles is for regression. Leave it out, or use --task regression.")
+    options = files.read_options(drop, categorical, na, header, delimiter, decimal, date_order, encoding, sheet)
+    path = None if out is None or out == "-" else check_output(out, (train, test))
+    page = None if report is None else check_output(report, (train, test), "--report", "report.html")
+    if report == "-" or (path and page and path.resolve() == page.resolve()):
+        raise InputError("--report needs a file of its own, such as report.html.")
     choice = ModelChoice(model, tracking_uri, n_estimators, precision, device, seed)
-    result = predict_files(train, test, target, options, choice, progress)
-    data = predictions_csv(result.classes, result.probabilities)
+    result = predict_files(train, test, target, options, choice, progress, "regression" if levels else task, levels)
     if path is None:
-        _write_stdout(data)
+        _write_stdout(result.csv())
     else:
-        atomic_write(path, data)
+        atomic_write(path, result.csv())
+    if page is not None:
+        from somtab.report.prediction import prediction_page
+
+        with warnings_to_log(result.notes):
+            prediction_page(result, progress).write(page)
+        err.print(f"report: {page}")
+
+
+def _levels(text: str) -> list[float]:
+    with suppress(ValueError):
+        levels = [float(word) for word in text.split(",")]
+        if all(0 < level < 1 for level in levels):
+            return list(dict.fromkeys(levels))
+    raise InputError(f"--quantiles takes numbers above 0 and below 1, such as 0.05,0.95, not {text!r}.")
 
 
 def _write_stdout(data: bytes) -> None:

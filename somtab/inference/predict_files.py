@@ -1,23 +1,24 @@
-"""What `somtab predict` does: two files in, probabilities out, and an account of both in the log."""
+"""What `somtab predict` does: two files in, predictions out, and an account of both in the log."""
 
 import logging
 import time
 import warnings
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from threading import Event, Thread
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from somtab.errors import InputError
-from somtab.inference.sources import resolve_model
-from somtab.tables.parse.numbers import read_numbers
-from somtab.tables.parse.text import quoted, text_array
-from somtab.tables.read import LabelledTable, ReadOptions, read_pair
+from somtab.config.base import TaskKind
+from somtab.inference.train_file import TrainingRows, describe_files, model_for, training_rows
+from somtab.tables.files.write import numbers_csv, predictions_csv
+from somtab.tables.parse.text import count, quoted
+from somtab.tables.read import ReadOptions, read_labelled
 
 logger = logging.getLogger(__name__)
 
@@ -25,8 +26,6 @@ Progress = Callable[[str, int], AbstractContextManager[Callable[[int], None]]]
 
 _CHUNK_ROWS = 1024
 _SECONDS_BETWEEN_SIGNS = 15.0
-_MOST_FRACTIONAL_CLASSES = 12
-"""Half-star ratings are classes. More distinct fractions than this are measurements."""
 
 
 @dataclass(frozen=True)
@@ -43,10 +42,20 @@ class ModelChoice:
 
 @dataclass(frozen=True)
 class Predictions:
-    """A row of probabilities for each data row of TEST."""
+    """An answer for each data row of TEST, and what it came from."""
 
-    classes: list[str]
-    probabilities: np.ndarray
+    values: np.ndarray
+    """Each class's probability, or the expected value and then each of `quantiles`."""
+    quantiles: Sequence[float]
+    context: TrainingRows
+    estimator: Any
+    notes: list[str]
+    """The warnings about the files and their columns."""
+
+    def csv(self) -> bytes:
+        """The command's output."""
+        classes = self.context.classes
+        return numbers_csv(self.quantiles, self.values) if classes is None else predictions_csv(classes, self.values)
 
 
 def predict_files(
@@ -56,78 +65,50 @@ def predict_files(
     options: ReadOptions,
     choice: ModelChoice,
     progress: Progress,
+    task: TaskKind | None = None,
+    quantiles: Sequence[float] = (),
 ) -> Predictions:
     """Take TRAIN's labelled rows as the context and predict every row of TEST."""
     with _signs_of_life("reading"):
-        train, test = read_pair(train_path, test_path, target, options)
-    _report_files(train, test)
-    with _warnings_to_log():
-        context, codes, classes = _context(train)
-        folder = resolve_model(choice.address, choice.tracking_uri)
-
-        with _signs_of_life(f"encoding {len(context):,} context rows"):
-            # Importing torch takes seconds, so everything that can be refused without it has been.
-            from somtab.inference.classifier import SOMTabClassifier
-
-            classifier = SOMTabClassifier(folder, choice.n_estimators, choice.precision, choice.device, choice.seed)
-            classifier.fit(context, codes)
-        _report_kinds(classifier.column_kinds_)
-
-        probabilities = np.empty((len(test.features), len(classes)))
-        with progress("predicting", len(probabilities)) as advance:
-            for start in range(0, len(probabilities), _CHUNK_ROWS):
-                queries = test.features.iloc[start : start + _CHUNK_ROWS]
-                probabilities[start : start + len(queries)] = classifier.predict_proba(queries)
-                advance(len(queries))
-    result = Predictions(classes, probabilities)
-    if test.labels is not None and test.labels.notna().any():
-        report_scores(test.labels, result)
-    return result
-
-
-def _context(train: LabelledTable) -> tuple[pd.DataFrame, pd.Series, list[str]]:
-    """The labelled rows, their class numbers, and the classes."""
-    assert train.labels is not None
-    name, labelled = train.labels.name, train.labels.notna().to_numpy()
-    if not labelled.any():
-        lack = f"no label in column {name!r}" if len(labelled) else "no data rows"
-        raise InputError(f"{train.source.name} has {lack}. TRAIN needs labelled rows.")
-    if not labelled.all():
-        logger.warning("%s: no label, so left out of the context.", train.source.at(train.lines[~labelled]))
-    labels = train.labels[labelled]
-    classes, numbers = _in_order(labels.unique())
-    fractions = numbers is not None and (numbers != np.round(numbers)).any()
-    if fractions and len(classes) > _MOST_FRACTIONAL_CLASSES and name not in train.categorical:
-        raise InputError(
-            f"the target {name!r} is continuous ({quoted(classes, 3)}), and this is a classifier. "
-            f"Bin it, choose another --target, or use --categorical {name!r} if these are classes."
-        )
-    counts = labels.value_counts()
-    shown = ", ".join(f"{quoted([label])} {counts[label]:,}" for label in classes[:12])
-    more = ", ..." if len(classes) > 12 else ""
-    logger.info("target %r: %s (%s%s)", name, _count(len(classes), "class", "es"), shown, more)
-    codes = pd.Series(pd.Index(classes).get_indexer(labels), name=name)
-    return train.features[labelled], codes, classes
-
-
-def _in_order(words: Iterable[str]) -> tuple[list[str], np.ndarray | None]:
-    """The words sorted, by value if all are numbers, and in that case their values too."""
-    ordered = sorted(words)
-    numbers = read_numbers(text_array(ordered)).values(0)
-    if np.isnan(numbers).any():
-        return ordered, None
-    return [ordered[index] for index in np.argsort(numbers, kind="stable")], np.sort(numbers)
-
-
-def _report_files(train: LabelledTable, test: LabelledTable) -> None:
-    for role, table in (("TRAIN", train), ("TEST", test)):
-        rows, columns = table.features.shape
-        size = f"{_count(rows, 'row')}, {_count(columns, 'feature')}"
-        logger.info("%s %s: %s (%s)", role, table.source.name, size, "; ".join(table.source.form))
-    for warning in dict.fromkeys(train.source.warnings + test.source.warnings):
-        logger.warning("%s", warning)
+        train, test = read_labelled([train_path, test_path], target, options, task)
+    describe_files(TRAIN=train, TEST=test)
     if not len(test.features):
         logger.warning("%s has no data rows, so the output is only a header.", test.source.name)
+    notes = train.source.warnings + test.source.warnings
+    with warnings_to_log(notes):
+        rows = training_rows(train, task)
+        folder = model_for(rows, choice.address, choice.tracking_uri)
+        with _signs_of_life(f"encoding {len(rows.y):,} context rows"):
+            # Importing torch takes seconds, so everything that can be refused without it has been.
+            from somtab.inference.classifier import SOMTabClassifier
+            from somtab.inference.regressor import SOMTabRegressor
+
+            kind = SOMTabRegressor if rows.classes is None else SOMTabClassifier
+            estimator = kind(folder, choice.n_estimators, choice.precision, choice.device, choice.seed)
+            estimator.fit(rows.X, rows.y)
+        _report_kinds(estimator.column_kinds_)
+
+        values = np.empty((len(test.features), 1 + len(quantiles) if rows.classes is None else len(rows.classes)))
+        with progress("predicting", len(values)) as advance:
+            for start in range(0, len(values), _CHUNK_ROWS):
+                queries = test.features.iloc[start : start + _CHUNK_ROWS]
+                values[start : start + len(queries)] = _answers(estimator, queries, quantiles)
+                advance(len(queries))
+    if test.labels is not None and (known := test.labels.notna().to_numpy()).any():
+        truth = test.labels[known]
+        if rows.classes is None:
+            scores = _regression_scores(truth.to_numpy(), values[known], quantiles)
+        else:
+            scores = _class_scores(truth, values[known], rows.classes)
+        logger.info("scores on %s of TEST: %s", count(len(truth), "labelled row"), scores)
+    return Predictions(values, quantiles, rows, estimator, list(dict.fromkeys(notes)))
+
+
+def _answers(estimator: Any, queries: pd.DataFrame, quantiles: Sequence[float]) -> np.ndarray:
+    if estimator.task == "classification":
+        return estimator.predict_proba(queries)
+    spread = [estimator.predict_quantiles(queries, quantiles)] if quantiles else []
+    return np.column_stack([estimator.predict(queries), *spread])
 
 
 def _report_kinds(kinds: Mapping[str | int, str]) -> None:
@@ -135,43 +116,54 @@ def _report_kinds(kinds: Mapping[str | int, str]) -> None:
     for name, kind in kinds.items():
         names[kind].append(str(name))
     for kind in sorted(names, key=lambda kind: (kind.startswith("ignored"), kind)):
-        logger.info("%s, %s: %s", _count(len(names[kind]), "column"), kind, quoted(names[kind], 8))
+        logger.info("%s, %s: %s", count(len(names[kind]), "column"), kind, quoted(names[kind], 8))
 
 
-def report_scores(labels: pd.Series, result: Predictions) -> None:
-    """Log the scores on the rows that have a label. A class that TRAIN lacks counts as an error."""
-    present = labels.notna().to_numpy()
-    truth, probabilities = labels[present], result.probabilities[present]
-    unseen = sorted(set(truth.unique()) - set(result.classes))
-    codes = pd.Index([*result.classes, *unseen]).get_indexer(truth)
-    predicted, size = probabilities.argmax(axis=1), len(result.classes) + len(unseen)
+def _regression_scores(truth: np.ndarray, values: np.ndarray, quantiles: Sequence[float]) -> str:
+    errors = truth - values[:, 0]
+    scores = f"RMSE {np.sqrt(np.mean(errors**2)):.5g}, mean absolute error {np.abs(errors).mean():.5g}"
+    if np.ptp(truth):
+        scores += f", R² {1 - np.mean(errors**2) / truth.var():.4f}"
+    if len(quantiles) > 1:
+        inside = (values[:, 1:].min(axis=1) <= truth) & (truth <= values[:, 1:].max(axis=1))
+        scores += f", {inside.mean():.1%} between q{min(quantiles)} and q{max(quantiles)}"
+    return scores
+
+
+def _class_scores(truth: pd.Series, probabilities: np.ndarray, classes: list[str]) -> str:
+    """A class that TRAIN lacks counts as an error."""
+    unseen = sorted(set(truth.unique()) - set(classes))
+    codes = pd.Index([*classes, *unseen]).get_indexer(truth)
+    predicted, size = probabilities.argmax(axis=1), len(classes) + len(unseen)
 
     hits = np.bincount(codes[codes == predicted], minlength=size)
     mentions = np.bincount(codes, minlength=size) + np.bincount(predicted, minlength=size)
     macro_f1 = np.mean(2 * hits[mentions > 0] / mentions[mentions > 0])
     scores = f"accuracy {hits.sum() / len(codes):.4f}, macro F1 {macro_f1:.4f}"
-    seen = codes < len(result.classes)
+    seen = codes < len(classes)
     if seen.any():
         shares = np.maximum(probabilities[seen, codes[seen]], np.finfo(np.float64).eps)
         scores += f", log-loss {abs(np.log(shares).mean()):.4f}"
     if unseen:
         logger.warning(
             "TRAIN lacks the label of %s of TEST (%s): counted as wrong, and left out of the log-loss.",
-            _count(int((~seen).sum()), "row"),
+            count(int((~seen).sum()), "row"),
             quoted(unseen),
         )
-    logger.info("scores on %s of TEST: %s", _count(len(codes), "labelled row"), scores)
-
-
-def _count(number: int, noun: str, plural: str = "s") -> str:
-    return f"{number:,} {noun}{'' if number == 1 else plural}"
+    return scores
 
 
 @contextmanager
-def _warnings_to_log() -> Iterator[None]:
-    """Show the classifier's warnings as lines like the others, without a source location."""
+def warnings_to_log(notes: list[str]) -> Iterator[None]:
+    """Show an estimator's warnings once, as lines like the others, and add them to `notes`."""
+
+    def show(message: Warning | str, *_: object, **__: object) -> None:
+        if str(message) not in notes:
+            notes.append(str(message))
+            logger.warning("%s", message)
+
     with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: logger.warning("%s", message)
+        warnings.showwarning = show
         yield
 
 

@@ -20,9 +20,7 @@ from somtab.tables.parse.numbers import read_numbers
 from somtab.tables.parse.options import ReadOptions
 from somtab.tables.parse.series import column_of
 from somtab.tables.parse.text import quoted
-
-MANY_CLASSES = 100
-"""Beyond this many classes, a target needs two rows a class on average to be believed."""
+from somtab.tables.target import MANY_CLASSES
 
 
 def encode_labels(y: Any, rows: int) -> tuple[NDArray[Any], NDArray[np.int64]]:

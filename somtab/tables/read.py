@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from somtab.config.base import TaskKind
 from somtab.errors import InputError
 from somtab.tables.files.grid import RawTable
 from somtab.tables.files.load import load
@@ -23,6 +24,7 @@ from somtab.tables.parse.kinds import Feature, judge
 from somtab.tables.parse.numbers import with_exact_integers
 from somtab.tables.parse.options import ReadOptions
 from somtab.tables.parse.text import quoted
+from somtab.tables.target import read_target
 
 __all__ = ["LabelledTable", "ReadOptions", "read_pair", "read_table"]
 
@@ -36,7 +38,7 @@ class LabelledTable:
 
     features: pd.DataFrame
     labels: pd.Series | None
-    """Text as written, named after the target column. None if the file lacks that column."""
+    """Classes as written or a regression's numbers, named after the target column. None if the file lacks that column."""
     lines: np.ndarray
     """Where each row stands in the file."""
     source: Provenance
@@ -53,7 +55,7 @@ def read_table(path: str | Path, options: ReadOptions = _DEFAULTS, *, target: st
     table = load(path, options, _expected_names(target))
     label, unused, exact = _roles(table, target, options)
     used = [column for column in table.columns if column.name not in unused]
-    (frame,) = _frames([[c] for c in used if c is not label], [table], exact, options)
+    (frame,), _ = _frames([[c] for c in used if c is not label], [table], exact, options)
     if label is not None:
         (labels,) = read_labels([label], options.na, label.name in exact)
         frame = pd.concat([frame, labels.rename(label.name)], axis=1)[[c.name for c in used]]
@@ -67,25 +69,38 @@ def read_pair(
     train_path: str | Path, test_path: str | Path, target: str, options: ReadOptions = _DEFAULTS
 ) -> tuple[LabelledTable, LabelledTable]:
     """Read a context and its queries, so that equal values in the two come out equal."""
-    train = load(train_path, options, _expected_names(target))
+    train, test = read_labelled([train_path, test_path], target, options, "classification")
+    return train, test
+
+
+def read_labelled(
+    paths: Sequence[str | Path], target: str, options: ReadOptions, task: TaskKind | None
+) -> list[LabelledTable]:
+    """Read a context, and its queries if there is a second path. With no `task`, the target's values choose it."""
+    tables = [train := load(paths[0], options, _expected_names(target))]
     label, unused, exact = _roles(train, target, options)
     assert label is not None
-    used = [column for column in train.columns if column.name not in unused and column is not label]
-    if not used:
-        raise InputError(f"{train_path} has no column to predict {label.name!r} from. Check --delimiter and --drop.")
-    test = load(test_path, options, like=train)
-    pairs = pair_columns(train, test, label.name, unused)
-    if lacking := [column.name for column in used if column.name not in pairs]:
-        test.source.warnings.append(f"{test_path} lacks {quoted(lacking)}; left out, as constant in {train_path}.")
+    columns = {column.name: [column] for column in train.columns if column.name not in unused and column is not label}
+    if not columns:
+        raise InputError(f"{paths[0]} has no column to predict {label.name!r} from. Check --delimiter and --drop.")
+    parts = [label]
+    for path in paths[1:]:
+        tables.append(test := load(path, options, like=train))
+        pairs = pair_columns(train, test, label.name, unused)
+        if lacking := [name for name in columns if name not in pairs]:
+            test.source.warnings.append(f"{path} lacks {quoted(lacking)}; left out, as constant in {paths[0]}.")
+        columns = {name: [*some, pairs[name]] for name, some in columns.items() if name in pairs}
+        parts += [pairs[label.name]] if label.name in pairs else []
 
-    frames = _frames([[c, pairs[c.name]] for c in used if c.name in pairs], [train, test], exact, options)
-    parts = [label, pairs[label.name]] if label.name in pairs else [label]
-    labels = [some.rename(label.name) for some in read_labels(parts, options.na, label.name in exact)]
+    found = read_target(parts, options, label.name in exact, task)
+    numeric = [found] if isinstance(found, Feature) else []
+    frames, conventions = _frames(list(columns.values()), tables, exact, options, numeric)
+    values = conventions.values(found) if isinstance(found, Feature) else found
+    labels = [*(pd.Series(some, name=label.name) for some in values), None]
     categorical = frozenset(exact | {label.name} if label.declared == "category" else exact)
-    return (
-        LabelledTable(frames[0], labels[0], train.lines, train.source, categorical),
-        LabelledTable(frames[1], labels[1] if len(labels) > 1 else None, test.lines, test.source, categorical),
-    )
+    return [
+        LabelledTable(frames[i], labels[i], table.lines, table.source, categorical) for i, table in enumerate(tables)
+    ]
 
 
 def _expected_names(target: str | None) -> list[str]:
@@ -111,10 +126,11 @@ def _frames(
     tables: Sequence[RawTable],
     exact: set[str],
     options: ReadOptions,
-) -> list[pd.DataFrame]:
-    """One frame for each file, from each column's part in each file."""
+    target: Sequence[Feature] = (),
+) -> tuple[list[pd.DataFrame], Conventions]:
+    """One frame for each file, from each column's part in each file. A numeric target shares their conventions."""
     features = [Feature(p) if p[0].name in exact else judge(p, options) for p in columns]
-    conventions = Conventions(features, options)
+    conventions = Conventions([*features, *target], options)
     values = {
         feature.parts[0].name: _values(feature, conventions, feature.parts[0].name in exact, options)
         for feature in features
@@ -125,7 +141,7 @@ def _frames(
             index=pd.RangeIndex(len(table.lines)),
         )
         for file, table in enumerate(tables)
-    ]
+    ], conventions
 
 
 def _values(

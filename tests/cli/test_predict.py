@@ -110,6 +110,16 @@ def test_no_query_rows_give_only_the_header(table, predict):
     ("target", "options", "message"),
     [
         ("size", [], "the target 'size' is continuous"),
+        ("size", ["--task", "classification"], "Use --task regression"),
+        ("y", ["--task", "regression"], "is for classification"),
+        ("city", ["--task", "regression"], "line 2: "),
+        ("day", ["--task", "regression"], "is not a number"),
+        ("y", ["--task", "regression", "--categorical", "y"], "--categorical names the target"),
+        ("y", ["--task", "classification", "--quantiles", "0.5"], "--quantiles is for regression"),
+        ("y", ["--quantiles", "5,95"], "above 0 and below 1"),
+        ("y", ["--quantiles", "low"], "above 0 and below 1"),
+        ("y", ["--report", "test.csv"], "would replace the input"),
+        ("y", ["--report", "page.pdf"], "the output is HTML"),
         ("y", ["--drop", "y"], "--drop names the target"),
         ("y", ["--device", "abacus"], "device must be"),
         ("y", ["--precision", "int4"], "int4"),
@@ -131,6 +141,7 @@ def test_an_unusable_output_is_refused_before_anything_is_read(table, predict):
 def test_a_bad_file_is_refused_without_torch(table):
     script = "import sys; sys.modules['torch'] = None; from somtab.cli.main import main; main()"
     command = [sys.executable, "-c", script, "predict", "train.csv", "test.csv", "--target", "size"]
+    command += ["--task", "classification"]
     run = subprocess.run(command, capture_output=True, text=True, timeout=120)
     assert run.returncode == 1
     assert run.stderr.splitlines()[-1].startswith("error: the target 'size' is continuous")
@@ -165,3 +176,61 @@ def test_real_files_give_predictions(shared_data, predict, name, target, rows, c
     assert output.shape == (rows, 1 + classes)
     np.testing.assert_allclose(output.iloc[:, 1:].sum(axis=1), 1, atol=1e-5)
     assert output.prediction.tolist() == output.iloc[:, 1:].idxmax(axis=1).tolist()
+
+
+@pytest.fixture(scope="module")
+def tiny_regressor(tmp_path_factory):
+    from somtab.config.load import load_recipe
+    from somtab.model.format import save_model
+    from somtab.training.initial import initial_model
+
+    folder = tmp_path_factory.mktemp("regressor") / "model"
+    save_model(initial_model(load_recipe("smoke", ["task=regression"])), folder, {})
+    return str(folder)
+
+
+def test_a_continuous_target_gets_the_regressors_numbers_and_scores(table, predict, tiny_regressor):
+    from somtab import SOMTabRegressor
+
+    run = predict("train.csv", "test.csv", "--model", tiny_regressor, "--quantiles", "0.9,0.1", target="size")
+    context, X = table[:50].dropna(), table[50:].drop(columns="size")
+    regressor = SOMTabRegressor(tiny_regressor).fit(context.drop(columns="size"), context["size"])
+    output = pd.read_csv(io.StringIO(run.out))
+    assert list(output.columns) == ["prediction", "q0.9", "q0.1"]
+    np.testing.assert_allclose(
+        output, np.column_stack([regressor.predict(X), regressor.predict_quantiles(X, [0.9, 0.1])])
+    )
+    errors = (table["size"][50:] - output.prediction.to_numpy()).dropna()
+    assert f"9 labelled rows of TEST: RMSE {np.sqrt((errors**2).mean()):.5g}," in run.err
+
+    chosen = predict("train.csv", "test.csv", "--model", tiny_regressor, target="size")
+    assert "49 distinct values cannot be classes, so this is regression" in chosen.err
+    assert chosen.out.splitlines() == [line.split(",")[0] for line in run.out.splitlines()]
+
+
+def test_a_regressor_is_refused_by_name_for_classes(table, predict, tiny_regressor):
+    message = predict("train.csv", "test.csv", "--model", tiny_regressor, status=1).err.splitlines()[-1]
+    assert f"the model {tiny_regressor} is for regression" in message
+    assert "--task regression" in message
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("target", "section"), [("y", "Calibration"), ("size", "Residuals")])
+def test_the_report_has_its_sections_and_shows_names_as_text(table, predict, tiny_regressor, tmp_path, target, section):
+    table = table.assign(**{"<b>$x^$": ["<script>", "&"] * 30})
+    table[:50].to_csv("train.csv", index=False)
+    table[50:].to_csv("test.csv", index=False)
+    options = ["--n-estimators", "1", *(["--model", tiny_regressor] if target == "size" else [])]
+    plain = predict("train.csv", "test.csv", *options, target=target)
+    assert predict("train.csv", "test.csv", *options, "--report", "r.html", target=target).out == plain.out
+    page = (tmp_path / "r.html").read_text()
+    for text in (section, "Random forest", "The columns that matter", "datetime", "&lt;b&gt;$x^$", "&lt;script&gt;"):
+        assert text in page
+    assert "<script" not in page
+    assert "<b>" not in page
+
+
+def test_a_report_on_too_few_rows_says_so(table, predict, tmp_path):
+    table[:4].to_csv("train.csv", index=False)
+    predict("train.csv", "test.csv", "--report", "r.html")
+    assert "Cross-validation needs 10 labelled rows" in (tmp_path / "r.html").read_text()

@@ -14,7 +14,21 @@ from somtab.tables.parse.text import TEXT, text_array
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _HARMLESS = re.compile(r"[+-](\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?|[+-]+")
-_OTHER_FORMATS = {".parquet", ".xlsx", ".xls", ".ods", ".arff", ".json", ".tsv", ".gz", ".bz2", ".xz", ".zip"}
+_OTHER_FORMATS = {
+    ".csv",
+    ".pdf",
+    ".parquet",
+    ".xlsx",
+    ".xls",
+    ".ods",
+    ".arff",
+    ".json",
+    ".tsv",
+    ".gz",
+    ".bz2",
+    ".xz",
+    ".zip",
+}
 
 
 def predictions_csv(classes: Sequence[str], probabilities: np.ndarray) -> bytes:
@@ -23,7 +37,17 @@ def predictions_csv(classes: Sequence[str], probabilities: np.ndarray) -> bytes:
     header = ["prediction", *("prediction (class)" if label == "prediction" else label for label in labels)]
     columns = [pa.array(column.astype(np.float32)).cast(TEXT) for column in probabilities.T]
     best = text_array(labels).take(probabilities.argmax(axis=1))
-    rows = pc.binary_join_element_wise(best, *columns, pa.scalar(",", TEXT))
+    return _csv(header, [best, *columns])
+
+
+def numbers_csv(quantiles: Sequence[float], values: np.ndarray) -> bytes:
+    """`prediction`, then a column such as `q0.05` for each quantile. Every digit is kept."""
+    header = ["prediction", *(f"q{level}" for level in quantiles)]
+    return _csv(header, [pa.array(column).cast(TEXT) for column in values.T])
+
+
+def _csv(header: Sequence[str], columns: Sequence[pa.Array]) -> bytes:
+    rows = pc.binary_join_element_wise(*columns, pa.scalar(",", TEXT))
     return "\n".join([",".join(header), *rows.to_pylist(), ""]).encode()
 
 
@@ -35,24 +59,25 @@ def _field(label: str) -> str:
     return '"' + label.replace('"', '""') + '"' if re.search(r'[",;\t\r\n]', label) else label
 
 
-def check_output(out: str, inputs: Sequence[str]) -> Path:
+def check_output(out: str, inputs: Sequence[str], option: str = "--out", example: str = "predictions.csv") -> Path:
     """Refuse, before any work, a path that cannot be written or that is an input."""
     path = Path(out).expanduser()
     if "://" in out:
-        raise InputError("--out takes a local file. Write there, or to standard output, and upload that.")
+        raise InputError(f"{option} takes a local file. Write one, and upload that.")
     try:
         if out.endswith("/") or path.is_dir():
-            raise InputError(f"--out {out} is a folder. Name a file, such as {path / 'predictions.csv'}.")
+            raise InputError(f"{option} {out} is a folder. Name a file, such as {path / example}.")
         for name in inputs:
             if path.is_file() and Path(name).expanduser().exists() and path.samefile(Path(name).expanduser()):
-                raise InputError(f"--out {out} would replace the input {name}. Choose another file.")
-        if path.suffix.lower() in _OTHER_FORMATS:
-            raise InputError(f"--out {out}: the output is CSV. Name it {path.with_suffix('.csv')}.")
+                raise InputError(f"{option} {out} would replace the input {name}. Choose another file.")
+        suffix = Path(example).suffix
+        if path.suffix.lower() in _OTHER_FORMATS - {suffix}:
+            raise InputError(f"{option} {out}: the output is {suffix[1:].upper()}. Name it {path.with_suffix(suffix)}.")
         if path.is_file():
             path.open("ab").close()
         if path.is_file() or not path.exists():
             folder = next(parent for parent in path.resolve().parents if parent.exists())
             tempfile.TemporaryFile(dir=folder).close()
     except OSError as error:
-        raise InputError(f"--out {out} cannot be written: {error.strerror}. Choose another path.") from None
+        raise InputError(f"{option} {out} cannot be written: {error.strerror}. Choose another path.") from None
     return path

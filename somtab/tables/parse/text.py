@@ -82,3 +82,8 @@ def quoted(values: Iterable[object], limit: int = 5) -> str:
     values = list(values)
     shown = ", ".join(repr(v[:57] + "..." if isinstance(v, str) and len(v) > 60 else v) for v in values[:limit])
     return shown + (f" and {len(values) - limit:,} more" if len(values) > limit else "")
+
+
+def count(number: int, noun: str, plural: str = "s") -> str:
+    """A number with its noun, as in `1 row` and `2,000 rows`."""
+    return f"{number:,} {noun}{'' if number == 1 else plural}"
