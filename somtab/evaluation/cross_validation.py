@@ -50,7 +50,7 @@ def cross_validate(estimator: Any, rows: TrainingRows, advance: Callable[[int], 
 
 
 def assign_folds(rows: TrainingRows) -> np.ndarray:
-    """Each row's fold. Folds have like targets, and copies of a row share one, or the model would be shown the answer."""
+    """Each row's fold. Folds have like targets. Copies of a row share one, or they would give the answer away."""
     table = rows.X.assign(**{"\0target": rows.y.to_numpy()})
     _, first, copies = np.unique(pd.util.hash_pandas_object(table, index=False), return_index=True, return_inverse=True)
     if len(first) < 10 * FOLDS and len(first) < len(table) / 10:  # a few kinds of row, which repeat by nature

@@ -18,7 +18,7 @@ from somtab.tables.parse.column import Kind, RawColumn
 from somtab.tables.parse.conventions import Conventions, divides_percentages
 from somtab.tables.parse.dates import Calendar, read_dates
 from somtab.tables.parse.kinds import Feature, judge, present_cells, read_as
-from somtab.tables.parse.numbers import EXACT_INTEGERS, Readings, read_numbers, unit_key, with_exact_integers
+from somtab.tables.parse.numbers import EXACT_INTEGERS, PLAIN, Readings, read_numbers, unit_key, with_exact_integers
 from somtab.tables.parse.options import ReadOptions
 from somtab.tables.parse.series import column_of, frame_source, plain_numbers
 from somtab.tables.parse.text import MISSING, UNKNOWN, among, matches, quoted, text_array, to_mask
@@ -50,6 +50,8 @@ class Coding:
     """Which of a cell's two readings counts, where the context shows it."""
     calendar: dict[str, Any] = field(default_factory=dict)
     unit: str = ""
+    formatted: bool = False
+    """Whether the numbers were not written plainly. They may be labels that only look like numbers."""
     percent_divisor: float = 100.0
     origin: int = 0
     """Taken from every value. Zero, unless the column holds integers that float64 could not tell apart."""
@@ -135,7 +137,7 @@ class Coding:
         elif self.kind == NUMERIC and read_dates(words).valid.all():
             found = "dates"
         fault = f"column {self.name!r} holds {held} in the context, but {found} among the queries."
-        if len(self.texts) <= FEW_STRAYS and not self.unit:
+        if len(self.texts) <= FEW_STRAYS and not self.formatted:
             raise InputError(f"{fault} Correct those cells, or leave them empty.")
         warnings.warn(f"{fault} Those cells count as missing.", stacklevel=2)
 
@@ -180,6 +182,7 @@ def _fit_values(name: Name, feature: Feature, convention: int | None) -> tuple[C
         convention=convention,
         calendar=asdict(feature.calendar),
         unit="" if readings.units is None else unit_key(max(readings.units)),
+        formatted=feature.kind == "number" and not matches(column.text.filter(readings.valid), PLAIN).all(),
         percent_divisor=100.0 if divides_percentages([readings], [values]) else 1.0,
         origin=_origin(values, column) if feature.kind == "number" else 0,
     )

@@ -38,7 +38,7 @@ class LabelledTable:
 
     features: pd.DataFrame
     labels: pd.Series | None
-    """Classes as written or a regression's numbers, named after the target column. None if the file lacks that column."""
+    """Classes as written, or a regression's numbers, under the target's name. None if the file lacks the target."""
     lines: np.ndarray
     """Where each row stands in the file."""
     source: Provenance
