@@ -70,8 +70,12 @@ class TrainingConfig(Section):
     """Tasks in one forward pass. They share one shape."""
     precision: Literal["float32", "tf32", "bfloat16"] = "float32"
     """The precision of matrix products. Weights and optimiser state are always float32."""
-    recompute_above: NonNegativeInt = 300_000
-    """Micro-batches of more cells than this recompute activations in the backward pass, to save memory."""
+    recompute_above: NonNegativeInt | Literal["auto"] = 300_000
+    """A pass over more cells than this recomputes activations, to save memory. `auto` goes by the device's memory."""
+    pack: bool = False
+    """Run micro-batches of different shapes in one pass, as many as `recompute_above` allows. The loss is the same."""
+    mamba_backend: Literal["auto", "fused", "plain"] = "auto"
+    """Mamba-2 on a GPU: mamba-ssm's fused kernels, plain torch, or the fused kernels wherever they can run."""
     max_skipped_steps: NonNegativeInt = 0
     """Steps in a row that may be skipped, with a warning, for a non-finite loss or gradient before the run stops."""
     clip_norm: PositiveFloat = 1.0

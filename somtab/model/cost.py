@@ -1,19 +1,61 @@
-"""What a task costs, counted from the sizes alone."""
+"""What a task costs in memory, counted from the sizes alone. The tests hold both estimates against live tensors."""
+
+import torch
 
 from somtab.config.model import ModelConfig
+from somtab.model.blocking import block_length
 from somtab.model.encoder import panels
+from somtab.model.mamba.ssd import CHUNK
+
+_CPU = torch.device("cpu")
 
 
-def context_bytes(config: ModelConfig, rows: int, features: int, itemsize: int) -> int:
-    """Estimate the peak memory of encoding one context and keeping it."""
+def context_bytes(config: ModelConfig, rows: int, features: int, itemsize: int, device: torch.device = _CPU) -> int:
+    """Estimate the peak memory of encoding one context and keeping it. A GPU works in far larger blocks than a CPU."""
     width, row_width, mamba = config.width, config.row_width, config.mamba
-    columns = 2 * config.variable_blocks * features * config.variable_slots * width
-    panel = 2 * len(panels(rows, features, width)[0]) * rows * width
+    temporaries = 4 + 2 * config.ffn_factor  # Alive at once in attention and a feed-forward layer, in widths.
+    panel = len(panels(rows, features, width)[0])
+    slots = config.variable_slots * _mamba_numbers(config, width, config.variable_slots)
+    down_columns = block_length(panel, rows * width, device) * max(temporaries * rows * width, slots)
+    pooled = config.heads * config.sample_slots
+    pooling = block_length(rows, max(panel, pooled) * width, device) * (
+        panel * (width + 3 * pooled) + 2 * pooled * width
+    )
+    along_rows = block_length(rows, 4 * row_width, device) * config.sample_slots
+    along_rows *= _mamba_numbers(config, width, config.sample_slots)
+    encoding = max(panel * rows * width + max(down_columns, panel * rows * width, pooling), along_rows)
     if config.reader == "attention":
-        kept = 2 * config.reader_blocks * rows * row_width
-        working = 4 * rows * row_width
+        working = block_length(rows, min(row_width, 256), device) * temporaries + 2 * rows
+        reading = (2 * config.reader_blocks * rows + working) * row_width
     else:
-        kept = config.reader_blocks * mamba.expand * row_width * mamba.state
-        working = 24 * mamba.expand * rows * row_width
-    float32_rows = 3 * rows * row_width
-    return itemsize * (2 * columns + max(panel, kept + working)) + 4 * float32_rows
+        reading = config.reader_blocks * mamba.expand * row_width * mamba.state
+        reading += rows * _mamba_numbers(config, row_width, rows)
+    columns = 2 * config.variable_blocks * features * config.variable_slots * width
+    float32 = rows * (3 * row_width + panel * (len(config.group_offsets) + config.max_classes))
+    return itemsize * (2 * columns + max(encoding, reading)) + 4 * float32
+
+
+def training_bytes(config: ModelConfig, rows: int, features: int, n_context: int) -> int:
+    """Estimate the peak memory of one task's forward and backward pass in float32, without recomputation."""
+    width, feed_forward = config.width, 2 + 2 * config.ffn_factor
+
+    def attention(tokens: int, sources: int) -> int:
+        return (4 + feed_forward) * tokens + 4 * sources
+
+    def mamba_block(width: int, length: int) -> int:
+        return length * (_mamba_numbers(config, width, length) + (2 + feed_forward) * width)
+
+    column = attention(rows + config.variable_slots, n_context) * width + mamba_block(width, config.variable_slots)
+    cells = features * (config.variable_blocks * column + 3 * rows * width)
+    row = config.sample_blocks * mamba_block(width, config.sample_slots) + (config.heads + 8) * config.row_width
+    attends = config.reader == "attention"
+    block = attention(rows, n_context) * config.row_width if attends else mamba_block(config.row_width, rows)
+    return 4 * (cells + rows * row + config.reader_blocks * block)
+
+
+def _mamba_numbers(config: ModelConfig, width: int, length: int) -> int:
+    """What plain torch holds for each position of a Mamba-2 layer."""
+    mamba = config.mamba
+    inner = mamba.expand * width
+    states = 4 * inner * mamba.state // CHUNK if length > CHUNK else 0
+    return 10 * inner + 6 * mamba.state + 4 * inner // mamba.head_size * min(length, CHUNK) + states

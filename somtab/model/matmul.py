@@ -29,8 +29,8 @@ for _capacity in ("ONEDNN_PRIMITIVE_CACHE_CAPACITY", "LRU_CACHE_CAPACITY"):
 
 def linear(x: Tensor, weight: Tensor, bias: Tensor | None, gelu: bool = False, plus: Tensor | None = None) -> Tensor:
     """`x @ weight.T + bias`, then GELU or else the addition of `plus`."""
-    if _suits_native(x, weight):
-        return operations.dense(x, weight, bias, gelu, plus)
+    if suits_native(x, weight):
+        return operations.chain(x, first=operations.Weights(weight.contiguous(), bias), gelu=gelu, plus=plus)
     if not _suits_onednn(x, weight):
         y = functional.linear(x, weight, bias)
     elif torch.is_grad_enabled():
@@ -56,9 +56,10 @@ def per_query(queries: Tensor, matrix: Tensor) -> Tensor:
     return (matrix.mT @ queries.mT).mT.contiguous()
 
 
-def _suits_native(x: Tensor, weight: Tensor) -> bool:
-    narrow = weight.numel() <= NARROW or not cpu.has_avx512()
-    return narrow and torch.is_grad_enabled() and x.dtype == weight.dtype and library.takes(x)
+def suits_native(x: Tensor, weight: Tensor, integers: Tensor | None = None) -> bool:
+    """Whether a layer runs on the C kernels: in training, and in inference once its weights are rounded to integers."""
+    wanted = weight.numel() <= NARROW or not cpu.has_avx512() if torch.is_grad_enabled() else integers is not None
+    return wanted and x.dtype == weight.dtype and library.takes(x)
 
 
 def _suits_onednn(x: Tensor, weight: Tensor) -> bool:

@@ -27,12 +27,12 @@ class AttentionBlock(nn.Module):
 
     def forward(self, rows_BND: Tensor, n_context: int, first: int) -> tuple[Tensor, KeysValues]:
         """Return the rows from `first` on, updated from the context, and its memory."""
-        memory = self.attention.project(self.norm(rows_BND[:, :n_context]))
-        return self.recall(rows_BND[:, first:], memory), memory
+        memory = self.attention.project(rows_BND[:, :n_context].contiguous(), self.norm)
+        return self.recall(rows_BND[:, first:].contiguous() if first else rows_BND, memory), memory
 
     def recall(self, queries_BQD: Tensor, memory: KeysValues) -> Tensor:
         """Update queries from the memory of a context."""
-        return by_rows(lambda part: self.feed_forward(self.attention(self.norm(part), memory, part)), queries_BQD)
+        return by_rows(lambda part: self.feed_forward(self.attention(part, memory, part, self.norm)), queries_BQD)
 
 
 class MambaReaderBlock(nn.Module):

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from somtab.config.model import ModelConfig
 from somtab.model.layers import branch_gain
 from somtab.model.matmul import linear
-from somtab.model.native import library, operations
+from somtab.model.native import operations
 from somtab.model.set_order import SEED_SIZE, MambaBlock, SetRead
 
 
@@ -53,7 +53,7 @@ class SampleEncoder(nn.Module):
         heads, slots, width = probes_HKE.shape
         exact = torch.promote_types(tokens_MRE.dtype, torch.float32)
         tokens_MRE = self.read.token_norm(tokens_MRE)
-        if torch.is_grad_enabled() and library.takes(tokens_MRE):
+        if self.read.attention.value.is_native(tokens_MRE):
             return self._pool_natively(probes_HKE, tokens_MRE, padded_MR)
         scores_MRF = (tokens_MRE @ probes_HKE.flatten(0, 1).T).to(exact)
         if padded_MR is not None:
@@ -78,9 +78,14 @@ class SampleEncoder(nn.Module):
         tokens_R1ME = tokens_MRE.transpose(0, 1).unsqueeze(1)
         lengths_R = None if padded_MR is None else len(padded_MR) - padded_MR.sum(0)
         means_RF1E, log_weight_RF1 = operations.attend(probes_R1FE, tokens_R1ME, tokens_R1ME, 1.0, lengths_R)
-        values_EF = torch.block_diag(*self.read.attention.value.weight.view(heads, -1, width))
-        mean_RKE = linear(means_RF1E.view(rows, slots, -1), values_EF, None)
-        return Pool(mean_RKE.view(rows, slots, heads, -1), log_weight_RF1.view(rows, slots, heads, 1))
+        return Pool(self.values(means_RF1E.view(rows, slots, heads, width)), log_weight_RF1.view(rows, slots, heads, 1))
+
+    def values(self, means_RKHE: Tensor) -> Tensor:
+        """Return [R, K, H, P]: each head's values from its mean token, as one product with a block-diagonal matrix."""
+        weight_EE, heads = self.read.attention.value.weight, means_RKHE.shape[2]
+        own_H1H1 = torch.eye(heads, dtype=weight_EE.dtype, device=weight_EE.device).view(heads, 1, heads, 1)
+        values_EF = (weight_EE.view(heads, -1, 1, len(weight_EE)) * own_H1H1).view(len(weight_EE), -1)
+        return linear(means_RKHE.flatten(2), values_EF, None).unflatten(2, (heads, -1))
 
     def pool_row_tokens(self, probes_HKE: Tensor) -> Pool:
         """The pool that every row starts from."""

@@ -42,8 +42,8 @@ class SetRead(nn.Module):
     def forward(self, tokens_GLE: Tensor) -> Tensor:
         """Return the slots [G, K, E] of each set."""
         seeds_1KE = self.seeds().unsqueeze(0)
-        sources = self.attention.project(self.token_norm(tokens_GLE))
-        return self.feed_forward(self.attention(self.seed_norm(seeds_1KE), sources, seeds_1KE))
+        sources = self.attention.project(tokens_GLE.contiguous(), self.token_norm)
+        return self.feed_forward(self.attention(seeds_1KE, sources, seeds_1KE, self.seed_norm))
 
 
 class MambaBlock(nn.Module):
@@ -57,7 +57,7 @@ class MambaBlock(nn.Module):
 
     def forward(self, slots_GKE: Tensor) -> Tensor:
         """Mix the slots along their order."""
-        return self.feed_forward(slots_GKE + self.mamba(self.norm(slots_GKE)))
+        return self.feed_forward(self.mamba(slots_GKE, self.norm, plus=slots_GKE))
 
 
 class ReadBack(nn.Module):
@@ -72,8 +72,8 @@ class ReadBack(nn.Module):
 
     def remember(self, slots_GKE: Tensor) -> KeysValues:
         """Put the slots in the form in which tokens read them."""
-        return self.attention.project(self.slot_norm(slots_GKE))
+        return self.attention.project(slots_GKE, self.slot_norm)
 
     def forward(self, tokens_GLE: Tensor, memory: KeysValues) -> Tensor:
         """Update each token on its own."""
-        return by_rows(lambda part: self.feed_forward(self.attention(self.token_norm(part), memory, part)), tokens_GLE)
+        return by_rows(lambda part: self.feed_forward(self.attention(part, memory, part, self.token_norm)), tokens_GLE)

@@ -1,7 +1,6 @@
 """The model, its optimiser and its step count: everything that a checkpoint holds, and how one step changes it."""
 
 import math
-import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -11,12 +10,13 @@ import torch
 from torch import Tensor, distributed
 
 from somtab.config.recipe import Recipe
-from somtab.errors import SomtabError
-from somtab.model import cpu
+from somtab.errors import InputError, SomtabError
+from somtab.model.mamba import Mamba2
 from somtab.training.batches import MicroBatch
+from somtab.training.device import configure, pass_bytes
 from somtab.training.initial import initial_model
-from somtab.training.objective import task_scores
 from somtab.training.optimizer import MuonAdamW
+from somtab.training.passes import plan_passes, run_pass
 from somtab.training.schedule import Address
 
 # Fused CUDA kernels want each gradient to start on a 16-byte boundary.
@@ -39,28 +39,24 @@ class Totals(NamedTuple):
         return math.isfinite(self.loss) and math.isfinite(self.grad_norm)
 
 
-def allow_tf32(allowed: bool) -> None:
-    """cuDNN's convolutions and Triton's products, and so mamba-ssm's kernels, use TF32 unless told otherwise."""
-    torch.backends.cuda.matmul.allow_tf32 = torch.backends.cudnn.allow_tf32 = allowed
-    os.environ.setdefault("TRITON_F32_DEFAULT", "tf32" if allowed else "ieee")
-
-
 class Learner:
     """One rank's replica. With a default process group, all ranks keep equal weights."""
 
     def __init__(self, recipe: Recipe, device: torch.device | str = "cpu", init_folder: Path | None = None) -> None:
         self.recipe, self.device, self.step = recipe, torch.device(device), 0
+        if recipe.training.pack and recipe.model.kernel.enabled:
+            raise InputError("the kernel head takes one shape at a time. Set training.pack=false.")
+        configure(recipe, self.device)
         self.world_size = distributed.get_world_size() if distributed.is_initialized() else 1
         self.model = initial_model(recipe, init_folder).to(self.device).train().requires_grad_()
         self.optimizer = MuonAdamW(self.model, recipe.training)
-        if self.device.type == "cuda":
-            allow_tf32(recipe.training.precision == "tf32")
-        else:
-            cpu.keep_freed_memory()
+        for layer in self.model.modules():
+            if isinstance(layer, Mamba2):
+                layer.may_fuse = recipe.training.mamba_backend != "plain"
 
         # The gradients and the step's statistics are views of one buffer, so a step takes a single all-reduce
         # however many micro-batches each rank was dealt.
-        parameters = list(self.model.parameters())
+        parameters = self._parameters = list(self.model.parameters())
         sizes = [math.ceil(p.numel() / _ALIGN) * _ALIGN for p in parameters]
         self._buffer = torch.zeros(sum(sizes) + 4, device=self.device)
         self.gradient, self._statistics = self._buffer[:-4], self._buffer[-4:]
@@ -68,21 +64,24 @@ class Learner:
             parameter.grad = view[: parameter.numel()].view_as(parameter)
             if self.world_size > 1:
                 distributed.broadcast(parameter.detach(), src=0)
+        self.pass_bytes = pass_bytes(self.device, len(self.gradient))
 
     def accumulate(self, batches: Sequence[MicroBatch]) -> None:
         """Compute this rank's share of the gradient of the mean loss over the global batch."""
         config = self.recipe.training
         self._buffer.zero_()
-        for batch in batches:
-            self.model.recompute = batch.X.size > config.recompute_above
+        for work in plan_passes(self.recipe, batches, self.pass_bytes):
             try:
                 with torch.autocast(self.device.type, torch.bfloat16, enabled=config.precision == "bfloat16"):
-                    losses, accuracies = task_scores(self.model, batch, self.device)
-                (losses.sum() / config.batch_size).backward()
+                    losses, accuracies = run_pass(self.model, work, self.device)
+                self._add_gradient(losses.sum() / config.batch_size)
             except torch.OutOfMemoryError as error:
+                first, cells = work.batches[0], sum(batch.X.size for batch in work.batches)
+                others = f" with {len(work.batches) - 1} more" if work.batches[1:] else ""
+                way = "on a device with more" if work.load > 1 else f"with training.recompute_above below {cells}"
                 raise SomtabError(
-                    f"task {batch.addresses[0]}, of {batch.X.shape[1]} rows by {batch.X.shape[2]} features, does not "
-                    f"fit in memory on {self.device}. Resume with training.recompute_above below {batch.X.size}."
+                    f"task {first.addresses[0]}, of {first.X.shape[1]} rows by {first.X.shape[2]} features, does not "
+                    f"fit in memory on {self.device}{others}. Resume {way}."
                 ) from error
             self._statistics[:2] += torch.stack([losses.detach().sum(), accuracies.sum()]) / config.batch_size
 
@@ -132,6 +131,13 @@ class Learner:
         for name, tensor in state.items():
             tensor.copy_(tensors[name])
         self.step = step
+
+    def _add_gradient(self, loss: Tensor) -> None:
+        """`loss.backward()`, with a few launches for all parameters in place of one each."""
+        found = torch.autograd.grad(loss, self._parameters, allow_unused=True)
+        # One strided gradient would send the whole list down the slow path.
+        pairs = [(p.grad, new.contiguous()) for p, new in zip(self._parameters, found, strict=True) if new is not None]
+        torch._foreach_add_(*map(list, zip(*pairs, strict=True)))
 
     def _state(self) -> dict[str, Tensor]:
         weights = {f"model/{name}": tensor for name, tensor in self.model.state_dict().items()}

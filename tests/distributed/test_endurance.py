@@ -16,7 +16,7 @@ from somtab.run.lock import RunLock
 from somtab.run.snapshots import fetch_snapshot, upload_model
 from somtab.run.status import Status, read_status
 from somtab.storage.folder import open_folder
-from somtab.training.learner import allow_tf32
+from somtab.training.device import allow_tf32
 from tests.distributed.shared import wait_for
 
 

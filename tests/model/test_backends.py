@@ -8,6 +8,7 @@ from somtab.config.model import ModelConfig
 from somtab.errors import SomtabError
 from somtab.model.backends import check_backend, describe_backend
 from somtab.model.mamba import fused
+from somtab.model.native import library
 from tests.model.tiny import SIZES, assert_close, cached_logits, gradients, random_task, tiny_network
 
 CONFIG = ModelConfig(**SIZES)
@@ -54,6 +55,7 @@ def install(monkeypatch):
     """Send CPU tensors down the fused path, to the given kernel."""
 
     def install(kernel):
+        monkeypatch.setattr(library, "enabled", False)
         monkeypatch.setattr(fused, "DEVICE_TYPE", "cpu")
         monkeypatch.setattr(fused, "load_kernel", lambda: kernel)
 
@@ -111,7 +113,9 @@ def test_sizes_that_the_kernel_cannot_take_use_plain_torch_and_say_so(install, m
 
 def test_the_description_says_how_to_get_missing_kernels(monkeypatch):
     monkeypatch.setattr(fused, "load_kernel", lambda: None)
-    assert describe_backend("cpu") == "plain torch"
+    assert describe_backend("cpu") == (f"plain torch ({library.obstacle()})" if library.obstacle() else "C kernels")
+    monkeypatch.setattr(library, "enabled", False)
+    assert describe_backend("cpu") == "plain torch (SOMTAB_NATIVE=0)"
     assert "somtab[gpu]" in describe_backend("cuda:0")
 
 

@@ -9,6 +9,7 @@ from torch.nn import functional
 from somtab.config.model import MambaConfig
 from somtab.model.mamba import Mamba2
 from somtab.model.native import library, operations
+from somtab.model.native.operations import Weights
 from tests.model.tiny import assert_close, gradients, scramble
 
 pytestmark = pytest.mark.skipif(library.obstacle() is not None, reason=str(library.obstacle()))
@@ -26,6 +27,14 @@ def size(request, monkeypatch):
     )
 
 
+def dense(x, weight, bias, gelu=False, plus=None):
+    return operations.chain(x, first=Weights(weight, bias), gelu=gelu, plus=plus)
+
+
+def norm(x, weight, bias, epsilon):
+    return operations.chain(x, Weights(weight, bias), epsilon=epsilon)
+
+
 def agree(fast, plain, *shapes):
     inputs = [torch.randn(shape, requires_grad=True) for shape in shapes]
     results = []
@@ -38,30 +47,66 @@ def agree(fast, plain, *shapes):
 def test_dense(size):
     rows, inputs, outputs = size(300), size(300), size(300)
     shapes, scale = [(2, rows, inputs), (outputs, inputs), (outputs,)], inputs**-0.5
-    agree(lambda x, w: operations.dense(x, w * scale, None), lambda x, w: x @ w.T * scale, *shapes[:2])
+    agree(lambda x, w: dense(x, w * scale, None), lambda x, w: x @ w.T * scale, *shapes[:2])
     agree(
-        lambda x, w, b, plus: operations.dense(x, w * scale, b, True, plus),
+        lambda x, w, b, plus: dense(x, w * scale, b, True, plus),
         lambda x, w, b, plus: functional.gelu(x @ w.T * scale + b) + plus,
         *shapes,
         (size(2), rows, outputs),
     )
 
 
+def test_a_whole_feed_forward_layer(size):
+    width, hidden = size(200) + 2, size(300)
+
+    def fast(x, gain, shift, up, up_bias, down, down_bias):
+        layers = Weights(up / width, up_bias), Weights(down / hidden, down_bias)
+        return operations.chain(x, Weights(gain, shift), *layers, True, x, 1e-2)
+
+    def plain(x, gain, shift, up, up_bias, down, down_bias):
+        normal = functional.layer_norm(x, [width], gain, shift, 1e-2)
+        return x + functional.gelu(normal @ up.T / width + up_bias) @ down.T / hidden + down_bias
+
+    agree(fast, plain, (size(200), width), (width,), (width,), (hidden, width), (hidden,), (width, hidden), (width,))
+
+
+@torch.no_grad()
+def test_integer_products_keep_three_digits_and_never_overflow(size):
+    inputs = size(300) + 500 * (size(2) - 1)
+    weight = torch.randn(size(300), inputs)
+    # Rows along the weights give the largest sums. The others are far apart in size, or zero.
+    x = torch.cat([weight, -weight, torch.randn(3, inputs) * torch.tensor([[1e-6], [1e6], [0]])])
+    found = operations.chain(x, first=Weights(weight, None, operations.round_weights(weight)))
+    bound = 1e-4 * x.norm(dim=1, keepdim=True) * weight.norm(dim=1)
+    assert ((found - x @ weight.T).abs() <= bound).all()
+    assert not torch.equal(found, dense(x, weight, None))
+
+
+@torch.no_grad()
+@pytest.mark.parametrize("sharpness", [0.0, 0.1, 1.0])
+def test_integer_attention(size, sharpness):
+    width, keys = size(64), size(300) + 400 * (size(2) - 1)
+    q, k, v = torch.randn(2, 2, size(200), width), torch.randn(2, 2, keys, width), torch.randn(2, 2, keys, width)
+    v[..., 0] = 1  # With even weights, this is the largest sum there can be.
+    found, expected = (operations.attend(q, k, v, sharpness, integers=integers)[0] for integers in (True, False))
+    assert_close(found, expected, tolerance=4e-3)
+
+
 def test_gelu_is_exact_over_its_whole_range():
     x = torch.cat([torch.linspace(-12, 12, 9999), torch.tensor([-1e30, -1e4, 1e4, 1e30])]).unsqueeze(1)
-    assert_close(operations.dense(x, torch.ones(1, 1), None, True), functional.gelu(x.double()), tolerance=5e-7)
+    assert_close(dense(x, torch.ones(1, 1), None, True), functional.gelu(x.double()), tolerance=5e-7)
 
 
 def test_norms(size):
     width = size(300) + 2
     shapes = [(size(97), width), (width,), (width,)]
     agree(
-        lambda x, w, b: operations.norm(x + 3, w, b, 1e-2),
+        lambda x, w, b: norm(x + 3, w, b, 1e-2),
         lambda x, w, b: functional.layer_norm(x + 3, [width], w, b, 1e-2),
         *shapes,
     )
     agree(
-        lambda x, w: operations.norm(x, w, None, 1e-2),
+        lambda x, w: norm(x, w, None, 1e-2),
         lambda x, w: functional.rms_norm(x, [width], w, 1e-2),
         *shapes[:2],
     )
@@ -105,17 +150,17 @@ def test_a_value_that_is_not_finite_is_never_hidden(bad):
     x, one = torch.randn(1, 1, 5, 8), torch.ones(8)
     x[0, 0, 2, 3] = bad
     clean = torch.ones_like(x)
-    assert not operations.dense(x, torch.eye(8), None, True).isfinite().all()
-    assert not operations.norm(x, one, one, 1e-5).isfinite().all()
+    assert not dense(x, torch.eye(8), None, True).isfinite().all()
+    assert not norm(x, one, one, 1e-5).isfinite().all()
     for inputs in ((x, clean, clean), (clean, x, clean), (clean, clean, x)):
         assert not operations.attend(*inputs, 1.0)[0].isfinite().all()
 
 
 def test_sizes_that_do_not_fit_never_reach_c():
-    with pytest.raises(ValueError, match="3 inputs was given 4"):
-        operations.dense(torch.ones(2, 4), torch.ones(5, 3), None)
-    with pytest.raises(ValueError, match="width 3 was given 4"):
-        operations.norm(torch.ones(2, 4), torch.ones(3), None, 1e-5)
+    with pytest.raises(ValueError, match=r"of 3 .* was given 4"):
+        dense(torch.ones(2, 4), torch.ones(5, 3), None)
+    with pytest.raises(ValueError, match=r"of 3 .* was given 4"):
+        norm(torch.ones(2, 4), torch.ones(3), None, 1e-5)
     with pytest.raises(ValueError, match="do not fit"):
         operations.attend(torch.ones(2, 1, 4, 4), torch.ones(1, 1, 4, 4), torch.ones(1, 1, 4, 4), 1.0)
 
@@ -131,7 +176,7 @@ def test_a_missing_or_broken_compiler_is_named(monkeypatch, tmp_path):
 
 
 def test_the_cache_serves_a_machine_without_a_compiler(monkeypatch):
-    if not list(library.cache_folder("native").glob("*.so")):
+    if not list(library.cache_folder().glob("kernels/*.so")):
         pytest.skip("the cache is read-only")
     monkeypatch.setenv("CC", "no-such-compiler")
-    assert library._library.__wrapped__().dense
+    assert library._library.__wrapped__().chain

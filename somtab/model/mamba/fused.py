@@ -2,8 +2,12 @@
 
 import importlib
 import importlib.util
+import math
+import os
+import sys
 from collections.abc import Callable
 from functools import cache
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,8 +16,11 @@ from somtab.config.model import MambaConfig
 from somtab.errors import SomtabError
 from somtab.model.blocking import join
 from somtab.model.mamba.ssd import CHUNK
+from somtab.storage.local import cache_folder
 
 PACKAGES = ("mamba_ssm", "causal_conv1d")
+AUTOTUNE = "SOMTAB_AUTOTUNE"
+"""The environment variable that, set to 1, lets Triton try all of mamba-ssm's configurations."""
 DEVICE_TYPE = "cuda"
 GRID_LIMIT = 65_535
 """CUDA's cap on the grid axis along which the kernels lay out sequences times chunks."""
@@ -28,6 +35,8 @@ def load_kernel() -> Kernel | None:
     """The fused kernel, or None where its packages are not installed."""
     if not all(importlib.util.find_spec(package) for package in PACKAGES):
         return None
+    # Triton's own default is under $HOME, which a container or an embedded cluster loses at every restart.
+    os.environ.setdefault("TRITON_CACHE_DIR", str(cache_folder() / "triton"))
     try:
         # mamba-ssm hides a failure to import causal-conv1d until its first call.
         importlib.import_module("causal_conv1d")
@@ -37,8 +46,27 @@ def load_kernel() -> Kernel | None:
             f"mamba-ssm and causal-conv1d are installed but do not load ({error}). Build them "
             f"against torch {torch.__version__}, or uninstall them to use plain torch."
         ) from error
+    if os.environ.get(AUTOTUNE) != "1":
+        keep_one_tile()
     kernel: Kernel = module.mamba_split_conv1d_scan_combined
     return kernel
+
+
+def keep_one_tile() -> None:
+    """Leave each of mamba-ssm's kernels one configuration, so that Triton compiles it once and times nothing.
+
+    Without tensor cores, one large tile takes minutes to compile, and a head of 32 by a chunk of 64 cannot fill it.
+    """
+    for name in [name for name in sys.modules if name.startswith("mamba_ssm.ops.triton.ssd_")]:
+        for kernel in vars(sys.modules[name]).values():
+            if type(kernel).__name__ == "Autotuner":
+                kernel.configs = [_modest(kernel.configs)]
+
+
+def _modest(configs: list[Any]) -> Any:
+    """The smallest tile of a matrix product, or the middle size of a kernel that has one axis."""
+    ordered = sorted(configs, key=lambda config: math.prod(config.kwargs.values()))
+    return ordered[0] if len(ordered[0].kwargs) > 1 else ordered[(len(ordered) - 1) // 2]
 
 
 def obstacle(width: int, config: MambaConfig) -> str | None:

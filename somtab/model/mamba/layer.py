@@ -8,9 +8,9 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from somtab.config.model import MambaConfig
-from somtab.model.layers import Linear
+from somtab.model.layers import Linear, Norm
 from somtab.model.mamba import fused, ssd
-from somtab.model.native import library, operations
+from somtab.model.native import operations
 
 NORM_EPSILON = 1e-5
 
@@ -24,7 +24,9 @@ class MambaState(NamedTuple):
 
 
 class Mamba2(nn.Module):
-    """One layer: mamba-ssm's fused kernels where they apply, and otherwise plain torch."""
+    """One layer: mamba-ssm's fused kernels or our C kernels where they apply, and otherwise plain torch."""
+
+    may_fuse = True
 
     def __init__(self, width: int, config: MambaConfig, gain: float = 1.0) -> None:
         super().__init__()
@@ -42,14 +44,13 @@ class Mamba2(nn.Module):
         self.norm = nn.RMSNorm(inner, eps=NORM_EPSILON)
         self.out_proj = Linear(inner, width, bias=False, gain=gain)
 
-    def forward(self, tokens_GLF: Tensor) -> Tensor:
-        """Mix each sequence causally."""
-        projected_GLF = self.in_proj(tokens_GLF)
-        if self._fuses(projected_GLF):
-            return self.fused_with_state(projected_GLF)[0]
-        if projected_GLF.shape[1] <= ssd.CHUNK and torch.is_grad_enabled() and library.takes(projected_GLF):
-            return self._native(projected_GLF)
-        return self.plain(projected_GLF)
+    def forward(self, tokens_GLF: Tensor, norm: Norm | None = None, plus: Tensor | None = None) -> Tensor:
+        """Apply `norm`, mix each sequence causally, and add `plus`."""
+        projected_GLF = self.in_proj(tokens_GLF, norm=norm)
+        if projected_GLF.shape[1] <= ssd.CHUNK and self.out_proj.is_native(projected_GLF):
+            return self.out_proj(self._gated_natively(projected_GLF), plus=plus, norm=self.norm)
+        mixed_GLF = self.fused_with_state(projected_GLF)[0] if self._fuses(projected_GLF) else self.plain(projected_GLF)
+        return mixed_GLF if plus is None else plus + mixed_GLF
 
     def plain(self, projected_GLF: Tensor) -> Tensor:
         """Everything after `in_proj`, in plain torch."""
@@ -89,16 +90,13 @@ class Mamba2(nn.Module):
         return self._output(ssd.step_from(memory.state_GHPS, inputs), inputs.x_GLHP, gate_GLI)
 
     def _fuses(self, projected_GLF: Tensor) -> bool:
-        return fused.applies(self.in_proj.in_features, self.config, projected_GLF)
+        return self.may_fuse and fused.applies(self.in_proj.in_features, self.config, projected_GLF)
 
-    def _native(self, projected_GLF: Tensor) -> Tensor:
-        """What `plain` does, on the C kernels."""
+    def _gated_natively(self, projected_GLF: Tensor) -> Tensor:
+        """What `plain` hands to `norm`, from the C kernels."""
         config, (taps_LF, bias_F) = self.config, self._taps(projected_GLF.dtype)
         parameters_F = torch.cat([taps_LF.flatten(), bias_F, self.dt_bias, -self.A_log.exp(), self.D])
-        gated_GLI = operations.mix(
-            projected_GLF, parameters_F, len(self.D), config.head_size, config.state, config.conv
-        )
-        return self.out_proj(operations.norm(gated_GLI, self.norm.weight, None, NORM_EPSILON))
+        return operations.mix(projected_GLF, parameters_F, len(self.D), config.head_size, config.state, config.conv)
 
     def _taps(self, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
         """The convolution's weights, oldest position first, and its bias."""

@@ -1,7 +1,7 @@
 // Softmax attention, forward and backward. Sixteen queries lie across the vector lanes, so heads may be of any size.
 #include "vectors.h"
 
-enum { KEYS = 192 };  // Keys whose scores are in the cache together.
+enum { KEYS = 192, GROUP = 8 };  // So many keys are in the cache together, and are read by so many strips of queries.
 
 typedef struct {
     const float *data;
@@ -9,7 +9,7 @@ typedef struct {
 } Heads;
 
 typedef struct {
-    long count, heads, queries, keys, size;  // count is sets times heads.
+    long count, heads, queries, keys, size, integers;  // count is sets times heads.
     double scale;
     Heads q, k, v;
     const long *lengths;   // The keys that each set reads, or NULL for all.
@@ -27,49 +27,119 @@ static void copy_rows(long rows, long n, const float *from, long from_step, floa
 
 static void scale_all(float *p, long n, float scale) { EACH(n, PUT(p, GET(p) * scale)); }
 
+INLINE Vector greatest(long m, const float *scores, Vector top) {
+    Vector other = top, next;
+    for (long j = 0; j < m; j++) next = _mm256_max_ps(top, load(scores + j * STRIP)), top = other, other = next;
+    return _mm256_max_ps(top, other);
+}
+
+INLINE Vector fade(long size, float *out, Vector log_factor) {
+    Vector factor = exp_negative(log_factor);
+    for (long p = 0; p < size; p++) store(out + p * STRIP, load(out + p * STRIP) * factor);
+    return factor;
+}
+
+// The natural logarithm of a positive x: its power of two, and the series of 2 atanh for the rest. NaN stays NaN.
+INLINE Vector logarithm(Vector x) {
+    __m256i power = _mm256_srai_epi32(_mm256_sub_epi32((__m256i)x, (__m256i)splat(0.70710678f)), 23);
+    Vector rest = (Vector)_mm256_sub_epi32((__m256i)x, _mm256_slli_epi32(power, 23)), t = (rest - 1) / (rest + 1), u = t * t;
+    Vector series = fused(fused(fused(u, splat(2.f / 7), splat(0.4f)), u, splat(2.f / 3)), u, splat(2));
+    return fused(_mm256_cvtepi32_ps(power), splat(0.69314718f), series * t) + (x - x);
+}
+
+// What sixteen queries have read so far: their greatest score, the sum of their weights, and `out` [size, 16].
+typedef struct {
+    Vector peak[2], sum[2];
+    float scales[STRIP], *q, *out;
+} Reading;
+
+// Turn the scores of m keys into weights, and bring what was read before to the same peak.
+static void weigh(Reading *r, long m, long size, int first, float *scores) {
+    for (int h = 0; h < 2; h++) {
+        float *s = scores + h * LANES, *out = r->out + h * LANES;
+        Vector top = greatest(m, s, r->peak[h]), added = splat(0);
+        for (long j = 0; j < m; j++) {
+            Vector weight = exp_negative(load(s + j * STRIP) - top);
+            store(s + j * STRIP, weight), added += weight;
+        }
+        if (!first) added += r->sum[h] * fade(size, out, r->peak[h] - top);
+        r->peak[h] = top, r->sum[h] = added;
+    }
+}
+
+// The same, into pairs of integers. They count from this block's own peak, so that a block of small weights keeps its digits.
+static void weigh_in_integers(Reading *r, long m, long size, int first, float *scores, float *scales) {
+    const Vector most = splat(4690), rounder = splat(12582912.f);  // 4,690 x the root of KEYS x 32,700 is below 2^31.
+    for (int h = 0; h < 2; h++) {
+        float *s = scores + h * LANES, *out = r->out + h * LANES;
+        Vector own = greatest(m, s, splat(-1e30f)), top = _mm256_max_ps(own, r->peak[h]), added = splat(0);
+        for (long j = 0; j < m; j += 2) {
+            Vector even = fused(exp_negative(load(s + j * STRIP) - own), most, rounder);
+            Vector odd = j + 1 < m ? fused(exp_negative(load(s + (j + 1) * STRIP) - own), most, rounder) : rounder;
+            store(s + j / 2 * STRIP, (Vector)_mm256_blend_epi16((__m256i)even, _mm256_slli_epi32((__m256i)odd, 16), 0xAA));
+            added += (even - rounder) + (odd - rounder);
+        }
+        Vector scale = exp_negative(own - top) / most;
+        store(scales + h * LANES, scale), added *= scale;
+        if (!first) added += r->sum[h] * fade(size, out, r->peak[h] - top);
+        r->peak[h] = top, r->sum[h] = added;
+    }
+}
+
 KERNEL(attend, Attend) {
-    long size = call->size, heads = call->heads, step = heads * size;
-    float *memory = scratch(2 * call->keys * size + (2 * size + KEYS) * STRIP);
+    long size = call->size, heads = call->heads, step = heads * size, pairs = (size + 1) / 2, integers = call->integers;
+    long blocks = round_up(call->keys, KEYS) / KEYS, all = blocks * KEYS;
+    float *memory = scratch(2 * all * size + all + blocks * size + 2 * GROUP * size * STRIP + KEYS * (STRIP + size));
     if (!memory) return 1;
-    float *k = take(&memory, call->keys * size), *v = take(&memory, call->keys * size);
-    float *q = take(&memory, size * STRIP), *out = take(&memory, size * STRIP), *scores = memory;
+    float *k = take(&memory, all * size), *v = take(&memory, all * size), *k_scales = take(&memory, all);
+    float *v_scales = take(&memory, blocks * size), *scores = take(&memory, KEYS * STRIP), *spare = take(&memory, KEYS * size);
+    Reading readings[GROUP];
+    for (int g = 0; g < GROUP; g++) readings[g] = (Reading){.q = take(&memory, size * STRIP), .out = take(&memory, size * STRIP)};
     for (long item = first; item < last; item++) {
         long set = item / heads, head = item % heads, keys = call->lengths ? call->lengths[set] : call->keys;
-        copy_rows(keys, size, head_of(call->k, set, head), call->k.token, k, size);
-        copy_rows(keys, size, head_of(call->v, set, head), call->v.token, v, size);
-        for (long query = 0; query < call->queries; query += STRIP) {
-            long n = MIN(STRIP, call->queries - query), place = (set * call->queries + query) * heads + head;
-            pack_transposed(size, n, head_of(call->q, set, head) + query * call->q.token, call->q.token, q);
-            scale_all(q, size * STRIP, call->scale);
-            // A set with no keys gives zeros, and a finite log_sum that leaves it no weight beside another.
-            Vector peak[2] = {splat(-1e30f), splat(-1e30f)}, sum[2] = {splat(!keys), splat(!keys)};
-            if (!keys) clear(out, size * STRIP);
-            for (long key = 0; key < keys; key += KEYS) {
-                long m = MIN(KEYS, keys - key);
-                product(m, STRIP, size, k + key * size, size, 1, q, 0, 0, scores, STRIP);
-                for (int h = 0; h < 2; h++) {
-                    float *s = scores + h * LANES, *o = out + h * LANES;
-                    Vector top = peak[h], added = splat(0);
-                    for (long j = 0; j < m; j++) top = _mm256_max_ps(top, load(s + j * STRIP));
-                    for (long j = 0; j < m; j++) {
-                        Vector weight = exp_negative(load(s + j * STRIP) - top);
-                        store(s + j * STRIP, weight), added += weight;
-                    }
-                    if (key) {
-                        Vector kept = exp_negative(peak[h] - top);
-                        for (long p = 0; p < size; p++) store(o + p * STRIP, load(o + p * STRIP) * kept);
-                        added += sum[h] * kept;
-                    }
-                    peak[h] = top, sum[h] = added;
-                }
-                product(size, STRIP, m, v + key * size, 1, size, scores, key ? out : 0, STRIP, out, STRIP);
+        const float *own_q = head_of(call->q, set, head), *own_k = head_of(call->k, set, head), *own_v = head_of(call->v, set, head);
+        if (integers) to_integers(keys, size, own_k, call->k.token, k, k_scales);
+        else copy_rows(keys, size, own_k, call->k.token, k, size), copy_rows(keys, size, own_v, call->v.token, v, size);
+        for (long key = 0; integers && key < keys; key += KEYS) {
+            transpose(MIN(KEYS, keys - key), size, own_v + key * call->v.token, call->v.token, spare, KEYS);
+            to_integers(size, MIN(KEYS, keys - key), spare, KEYS, v + key * size, v_scales + key / KEYS * size);
+        }
+        for (long group = 0; group < call->queries; group += GROUP * STRIP) {
+#define READINGS for (long query = group, n; query < group + GROUP * STRIP && (n = MIN(STRIP, call->queries - query)) > 0; query += STRIP)
+#define READING (readings + (query - group) / STRIP)
+            READINGS {
+                Reading *r = READING;
+                if (integers) to_integers(n, size, own_q + query * call->q.token, call->q.token, spare, r->scales);
+                if (integers) pack_transposed(pairs, n, spare, pairs, r->q), scale_all(r->scales, n, call->scale);
+                else pack_transposed(size, n, own_q + query * call->q.token, call->q.token, r->q), scale_all(r->q, size * STRIP, call->scale);
+                // A set with no keys gives zeros, and a finite log_sum that leaves it no weight beside another.
+                r->peak[0] = r->peak[1] = splat(-1e30f), r->sum[0] = r->sum[1] = splat(!keys);
+                if (!keys) clear(r->out, size * STRIP);
             }
-            Vector inverse[2] = {1 / sum[0], 1 / sum[1]};
-            for (long i = 0; i < 2 * size; i++) store(out + i * LANES, load(out + i * LANES) * inverse[i & 1]);
-            transpose(size, n, out, STRIP, call->out + place * size, step);
-            if (call->log_sum)
-                for (long i = 0; i < n; i++)
-                    call->log_sum[place + i * heads] = peak[i / LANES][i % LANES] + logf(sum[i / LANES][i % LANES]);
+            for (long key = 0; key < keys; key += KEYS) READINGS {
+                Reading *r = READING;
+                long m = MIN(KEYS, keys - key);
+                float *before = key ? r->out : 0, scales[STRIP];
+                if (integers) {
+                    product_of_integers(m, STRIP, pairs, k + key * pairs, k_scales + key, r->q, r->scales, 0, 0, scores, STRIP);
+                    weigh_in_integers(r, m, size, !key, scores, scales);
+                    product_of_integers(size, STRIP, (m + 1) / 2, v + key * size, v_scales + key / KEYS * size, scores, scales,
+                                        before, STRIP, r->out, STRIP);
+                } else {
+                    product(m, STRIP, size, k + key * size, size, 1, r->q, 0, 0, scores, STRIP);
+                    weigh(r, m, size, !key, scores);
+                    product(size, STRIP, m, v + key * size, 1, size, scores, before, STRIP, r->out, STRIP);
+                }
+            }
+            READINGS {
+                Reading *r = READING;
+                long place = (set * call->queries + query) * heads + head;
+                Vector inverse[2] = {1 / r->sum[0], 1 / r->sum[1]};
+                Vector log_sum[2] = {r->peak[0] + logarithm(r->sum[0]), r->peak[1] + logarithm(r->sum[1])};
+                for (long i = 0; i < 2 * size; i++) store(r->out + i * LANES, load(r->out + i * LANES) * inverse[i & 1]);
+                transpose(size, n, r->out, STRIP, call->out + place * size, step);
+                for (long i = 0; i < n; i++) call->log_sum[place + i * heads] = log_sum[i / LANES][i % LANES];
+            }
         }
     }
     return 0;

@@ -17,20 +17,16 @@ import torch
 from torch import Tensor
 
 from somtab.model import cpu
+from somtab.storage.local import cache_folder
 
 SWITCH = "SOMTAB_NATIVE"
 """The environment variable that, set to 0, turns the kernels off."""
 FLAGS = ("-O2", "-mavx2", "-mfma", "-fno-math-errno", "-fopenmp", "-fvisibility=hidden", "-shared", "-fPIC")
 SHARE = 2**19
 """Multiplications that are worth another thread."""
+_NUMBERS = frozenset([int, bool, float])
 
 enabled = os.environ.get(SWITCH) != "0"
-
-
-def cache_folder(name: str) -> Path:
-    """Where compiled code of one kind is kept between runs."""
-    base = os.environ.get("SOMTAB_CACHE") or Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "somtab"
-    return Path(base) / name
 
 
 def obstacle() -> str | None:
@@ -60,8 +56,8 @@ def shares(count: int, multiplications: int) -> int:
 
 def call(name: str, shares: int, *fields: Tensor | int | float | None) -> None:
     """Run a kernel. `fields` are those of its struct, in order."""
-    layout = "".join(["d" if type(field) is float else "q" for field in fields])
-    values = [field.data_ptr() if isinstance(field, Tensor) else field or 0 for field in fields]
+    values = [0 if f is None else f if type(f) in _NUMBERS else f.data_ptr() for f in fields]  # type: ignore[union-attr]
+    layout = "".join(["d" if type(value) is float else "q" for value in values])
     if getattr(_library(), name)(struct.pack(layout, *values), ctypes.c_long(shares)):
         raise MemoryError(f"the kernel '{name}' found no memory to work in.")
 
@@ -73,7 +69,7 @@ def _library() -> ctypes.CDLL | str:
         return "the C kernels need Linux and AVX2"
     files = sorted(Path(__file__).parent.glob("*.[ch]"))
     digest = hashlib.sha256(repr(FLAGS).encode() + b"".join(file.read_bytes() for file in files)).hexdigest()
-    kept = cache_folder("native") / f"{digest[:16]}.so"
+    kept = cache_folder() / "kernels" / f"{digest[:16]}.so"
     try:
         return ctypes.CDLL(str(kept))
     except OSError:  # Not there yet, or built for another system that shares this home.

@@ -1,6 +1,6 @@
 """The kernels as differentiable functions of tensors. Callers check `library.takes` first."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,31 +11,71 @@ from somtab.model.native.library import call, shares
 Gradients = tuple[Tensor | None, ...]
 
 
-def dense(x: Tensor, weight: Tensor, bias: Tensor | None, gelu: bool = False, plus: Tensor | None = None) -> Tensor:
-    """`x @ weight.T + bias`, then GELU, then the addition of `plus`."""
-    if x.shape[-1] != weight.shape[1]:
-        raise ValueError(f"a layer of {weight.shape[1]} inputs was given {x.shape[-1]}.")
-    if plus is not None and (plus.shape != (*x.shape[:-1], len(weight)) or plus.dtype != x.dtype):
-        return dense(x, weight, bias, gelu) + plus
-    plus = None if plus is None else plus.contiguous()
-    return _Dense.apply(x.contiguous(), weight.contiguous(), bias, plus, gelu, torch.is_grad_enabled())
+class Weights(NamedTuple):
+    """The parameters of one stage of a `chain`."""
+
+    weight: Tensor | None = None
+    bias: Tensor | None = None
+    integers: Tensor | None = None
+    """From `round_weights`. Inference then multiplies these."""
 
 
-def norm(x: Tensor, weight: Tensor, bias: Tensor | None, epsilon: float) -> Tensor:
-    """Layer normalisation of the last axis or, without a bias, RMS normalisation."""
-    if x.shape[-1:] != weight.shape:
-        raise ValueError(f"a normalisation of width {len(weight)} was given {x.shape[-1]}.")
-    return _Norm.apply(x.contiguous(), weight, bias, float(epsilon))
+NOTHING = Weights()
 
 
-def attend(q_GHLP: Tensor, k_GHLP: Tensor, v_GHLP: Tensor, scale: float, lengths_G: Tensor | None = None) -> Any:
+def chain(
+    x: Tensor,
+    norm: Weights = NOTHING,
+    first: Weights = NOTHING,
+    second: Weights = NOTHING,
+    gelu: bool = False,
+    plus: Tensor | None = None,
+    epsilon: float = 0.0,
+) -> Tensor:
+    """`second(GELU(first(norm(x)))) + plus`, without the stages that are not given.
+
+    `norm` is layer normalisation of the last axis or, without a bias, RMS normalisation.
+    """
+    training, width, fields = torch.is_grad_enabled(), x.shape[-1], []
+    for weight, bias, integers in (norm, first, second):
+        if weight is not None and not (
+            weight.shape[-1] == width and weight.dtype == x.dtype and weight.is_contiguous()
+        ):
+            raise ValueError(f"a layer of {weight.shape[-1]} {weight.dtype} inputs was given {width} of {x.dtype}.")
+        fields += [width, width := width if weight is None else weight.shape[0], weight, bias]
+        fields.append(None if training else integers)
+    if plus is not None and (plus.shape != (*x.shape[:-1], width) or plus.dtype != x.dtype):
+        return chain(x, norm, first, second, gelu, None, epsilon) + plus
+    residual, x = plus is x and norm.weight is not None, x.contiguous()
+    plus = None if residual or plus is None else plus.contiguous()
+    return _Chain.apply((training, residual, gelu, float(epsilon), fields), x, plus, *norm[:2], *first[:2], *second[:2])
+
+
+def round_weights(weight: Tensor) -> Tensor:
+    """A dense layer's weights as 16-bit integers and their scales, in the layout that the kernels read."""
+    outputs, inputs = weight.shape
+    pairs, padded = -(-inputs // 2), -(-outputs // 16) * 16
+    rounded = weight.new_zeros(pairs + 1, padded)
+    spare = weight.new_empty(outputs, pairs)
+    call("round_weights", 1, outputs, inputs, weight.contiguous(), spare, rounded, rounded[pairs])
+    return rounded.view(torch.int32)  # Bits, which no change of precision may touch.
+
+
+def attend(
+    q_GHLP: Tensor,
+    k_GHLP: Tensor,
+    v_GHLP: Tensor,
+    scale: float,
+    lengths_G: Tensor | None = None,
+    integers: bool = False,
+) -> tuple[Tensor, Tensor]:
     """Return softmax attention [G, L, H, P] over each set's first keys, and the log of its weights' sum [G, L, H]."""
     q_GHLP, k_GHLP, v_GHLP = (x if x.stride(3) == 1 else x.contiguous() for x in (q_GHLP, k_GHLP, v_GHLP))
     if k_GHLP.shape != v_GHLP.shape or (*q_GHLP.shape[:2], q_GHLP.shape[3]) != (*k_GHLP.shape[:2], k_GHLP.shape[3]):
         raise ValueError(f"queries {list(q_GHLP.shape)} do not fit keys {list(k_GHLP.shape)}.")
     if lengths_G is not None:
         lengths_G = lengths_G.long().clamp(0, k_GHLP.shape[2]).expand(len(k_GHLP)).contiguous()
-    return _Attend.apply(q_GHLP, k_GHLP, v_GHLP, float(scale), lengths_G)
+    return _Attend.apply(q_GHLP, k_GHLP, v_GHLP, float(scale), lengths_G, integers and not torch.is_grad_enabled())
 
 
 def mix(projected_GLF: Tensor, parameters_F: Tensor, heads: int, size: int, state: int, taps: int) -> Tensor:
@@ -59,48 +99,27 @@ def _summed(gradient: Tensor | None, parts: int) -> Tensor | None:
     return gradient if gradient is None or parts == 1 else gradient.sum(0)
 
 
-class _Dense(Function):
+class _Chain(Function):
     @staticmethod
-    def forward(
-        ctx: Any, x: Tensor, weight: Tensor, bias: Tensor | None, plus: Tensor | None, gelu: bool, training: bool
-    ) -> Tensor:
-        outputs, inputs = weight.shape
-        count = x.numel() // inputs
-        y = x.new_empty((*x.shape[:-1], outputs))
-        slope = torch.empty_like(y) if gelu and training else None
-        ctx.plan = shares(count, count * inputs * outputs), count, inputs, outputs
-        call("dense", *ctx.plan, gelu, x, weight, bias, plus, y, slope)
-        ctx.save_for_backward(x, weight, bias, slope)
+    def forward(ctx: Any, plan: tuple, x: Tensor, plus: Tensor | None, *parameters: Tensor | None) -> Tensor:
+        training, ctx.residual, gelu, epsilon, fields = plan
+        inputs, between, outputs = fields[0], fields[6], fields[11]
+        count, y = x.numel() // inputs, x.new_empty((*x.shape[:-1], outputs))
+        hidden = x.new_empty((count, between)) if training and parameters[4] is not None else None
+        slope = x.new_empty((count, between)) if training and gelu else None
+        ctx.plan = shares(count, count * inputs * between), count, gelu, epsilon, *fields
+        call("chain", *ctx.plan, x, x if ctx.residual else plus, hidden, slope, y)
+        ctx.save_for_backward(x, hidden, slope, *parameters)
         return y
 
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, d_y: Tensor) -> Gradients:
-        (x, weight, bias, slope), parts, needed = ctx.saved_tensors, ctx.plan[0], ctx.needs_input_grad
-        d_y, d_x = d_y.contiguous(), torch.empty_like(x) if needed[0] else None
-        d_weight, d_bias = _by_share(weight, parts), _by_share(bias, parts)
-        call("dense_back", *ctx.plan, x, weight, slope, d_y, d_x, d_weight, d_bias)
-        return d_x, _summed(d_weight, parts), _summed(d_bias, parts), d_y if needed[3] else None, None, None
-
-
-class _Norm(Function):
-    @staticmethod
-    def forward(ctx: Any, x: Tensor, weight: Tensor, bias: Tensor | None, epsilon: float) -> Tensor:
-        width = x.shape[-1]
-        count = x.numel() // width
-        y, moments = torch.empty_like(x), x.new_empty((count, 2))
-        ctx.plan = shares(count, 16 * count * width), count, width
-        call("norm", *ctx.plan, epsilon, x, weight, bias, y, moments)
-        ctx.save_for_backward(x, weight, bias, moments)
-        return y
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, d_y: Tensor) -> Gradients:
-        (x, weight, bias, moments), parts = ctx.saved_tensors, ctx.plan[0]
-        d_x, d_weight, d_bias = torch.empty_like(x), _by_share(weight, parts), _by_share(bias, parts)
-        call("norm_back", *ctx.plan, x, weight, moments, d_y.contiguous(), d_x, d_weight, d_bias)
-        return d_x, _summed(d_weight, parts), _summed(d_bias, parts), None
+        (x, hidden, slope, *parameters), parts, needed = ctx.saved_tensors, ctx.plan[0], ctx.needs_input_grad
+        d_y, d_x = d_y.contiguous(), torch.empty_like(x) if needed[1] or parameters[0] is not None else None
+        found = [_by_share(parameter, parts) for parameter in parameters]
+        call("chain_back", *ctx.plan, x, x if ctx.residual else None, hidden, slope, d_y, d_x, *found)
+        return None, d_x, d_y if needed[2] else None, *[_summed(gradient, parts) for gradient in found]
 
 
 def _strided(*tensors: Tensor) -> list[Tensor | int]:
@@ -109,10 +128,12 @@ def _strided(*tensors: Tensor) -> list[Tensor | int]:
 
 class _Attend(Function):
     @staticmethod
-    def forward(ctx: Any, q: Tensor, k: Tensor, v: Tensor, scale: float, lengths: Tensor | None) -> Gradients:
+    def forward(
+        ctx: Any, q: Tensor, k: Tensor, v: Tensor, scale: float, lengths: Tensor | None, integers: bool
+    ) -> Gradients:
         (sets, heads, queries, size), keys = q.shape, k.shape[2]
         out, log_sum = q.new_empty((sets, queries, heads, size)), q.new_empty((sets, queries, heads))
-        ctx.plan = shares(sets * heads, 2 * q.numel() * keys), sets * heads, heads, queries, keys, size, scale
+        ctx.plan = shares(sets * heads, 2 * q.numel() * keys), sets * heads, heads, queries, keys, size, integers, scale
         call("attend", *ctx.plan, *_strided(q, k, v), lengths, out, log_sum)
         ctx.save_for_backward(q, k, v, lengths, out, log_sum)
         ctx.set_materialize_grads(False)
@@ -126,7 +147,7 @@ class _Attend(Function):
         d_log_sum = None if d_log_sum is None else d_log_sum.contiguous()
         found = [x.new_empty(x.transpose(1, 2).shape) for x in (q, k, v)]
         call("attend_back", *ctx.plan, *_strided(q, k, v), lengths, out, log_sum, d_out, d_log_sum, *found)
-        return *(gradient.transpose(1, 2) for gradient in found), None, None
+        return *(gradient.transpose(1, 2) for gradient in found), None, None, None
 
 
 class _Mix(Function):

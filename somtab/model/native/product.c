@@ -1,4 +1,4 @@
-// The matrix product, and Muon's iteration, which is nothing but products.
+// The matrix product in floats and in integers, and Muon's iteration, which is nothing but products.
 #include "vectors.h"
 
 float *scratch(long floats) {
@@ -43,40 +43,94 @@ void pack_transposed(long k, long n, const float *b, long step, float *packed) {
     }
 }
 
-// Up to 6 rows by 16 columns of the result stay in registers. `rows` and `halves` are constants where this is inlined.
-INLINE void tile(int rows, int halves, long n, long k, const float *a, long a_row, long a_column, const float *b,
-                 const float *start, long start_step, float *c, long c_step) {
-    Vector sum[6][2];
-#define CELLS _Pragma("GCC unroll 6") for (int i = 0; i < rows; i++) _Pragma("GCC unroll 2") for (int h = 0; h < halves; h++)
-    CELLS sum[i][h] = start ? load_some(start + i * start_step + h * LANES, n - h * LANES) : splat(0);
-    for (const float *end = b + k * STRIP; b < end; b += STRIP, a += a_column) {
-        CELLS sum[i][h] = fused(splat(a[i * a_row]), load(b + h * LANES), sum[i][h]);
+void to_integers(long rows, long n, const float *x, long step, float *pairs, float *scales) {
+    long k = (n + 1) / 2;
+    for (long i = 0; i < rows; i++) {
+        const float *row = x + i * step;
+        Vector even = splat(0), odd = splat(0), sum;
+        EACH(n, sum = fused(GET(row), GET(row), even); even = odd; odd = sum);
+        scales[i] = sqrtf(total(even + odd) + 1e-30f) / 32700;
     }
-    CELLS store_some(c + i * c_step + h * LANES, sum[i][h], n - h * LANES);
+    for (long i = 0; i < rows; i++) {
+        float factor = 1 / scales[i];
+        EACH(n, __m256i whole = _mm256_cvtps_epi32(GET(x + i * step) * factor);
+             __m128i eight = _mm_packs_epi32(_mm256_castsi256_si128(whole), _mm256_extracti128_si256(whole, 1));
+             store_some(pairs + i * k + at / 2, _mm256_castps128_ps256((__m128)eight), (left + 1) / 2));
+    }
 }
 
-INLINE void strip(int halves, long m, long n, long k, const float *a, long a_row, long a_column, const float *b,
-                  const float *start, long start_step, float *c, long c_step) {
-    long i = 0;
-#define TILE(rows) \
-    tile(rows, halves, n, k, a + i * a_row, a_row, a_column, b, start ? start + i * start_step : 0, start_step, c + i * c_step, c_step)
-    for (; m - i >= 6 && m - i != 8; i += 6) TILE(6);
-    for (; m - i >= 4; i += 4) TILE(4);
-    for (; i < m; i++) TILE(1);
+// One strip of a product. Scales are NULL unless the operands are integers.
+typedef struct {
+    long n, k, a_row, a_column, start_step, c_step;
+    const float *a, *a_scales, *b, *b_scales, *start;
+    float *c;
+} Strip;
+
+// Up to 6 rows by 16 columns of the result stay in registers. The first three arguments are constants where this is inlined.
+INLINE void tile(int integers, int halves, int rows, long row, Strip s) {
+    Vector sum[6][2];
+    const float *a = s.a + row * s.a_row;
+#define CELLS _Pragma("GCC unroll 6") for (int i = 0; i < rows; i++) _Pragma("GCC unroll 2") for (int h = 0; h < halves; h++)
+    CELLS sum[i][h] = splat(0);
+    for (const float *b = s.b, *end = b + s.k * STRIP; b < end; b += STRIP, a += s.a_column) {
+        CELLS {
+            Vector left = splat(a[i * s.a_row]), right = load(b + h * LANES);
+            if (integers) {
+                // Written out, because the compiler would hold every product at once and run out of registers.
+                Vector products;
+                __asm__("vpmaddwd %3, %2, %1; vpaddd %1, %0, %0" : "+x"(sum[i][h]), "=&x"(products) : "x"(left), "x"(right));
+            } else sum[i][h] = fused(left, right, sum[i][h]);
+        }
+    }
+    if (integers) CELLS sum[i][h] = _mm256_cvtepi32_ps((__m256i)sum[i][h]) * s.a_scales[row + i] * load(s.b_scales + h * LANES);
+    if (s.start) CELLS sum[i][h] += load_some(s.start + (row + i) * s.start_step + h * LANES, s.n - h * LANES);
+    CELLS store_some(s.c + (row + i) * s.c_step + h * LANES, sum[i][h], s.n - h * LANES);
+}
+
+INLINE void tiles(int integers, int halves, long n, long first, long last, Strip s) {
+    s.n = n;
+    for (; last - first >= 6 && last - first != 8; first += 6) tile(integers, halves, 6, first, s);
+    for (; last - first >= 4; first += 4) tile(integers, halves, 4, first, s);
+    for (; first < last; first++) tile(integers, halves, 1, first, s);
+}
+
+INLINE void strips(int integers, long m, Strip all) {
+    for (long first = 0; first < m; first += HEIGHT)
+        for (long done = 0, last = MIN(first + HEIGHT, m); done < all.k; done += DEPTH)
+            for (long j = 0; j < all.n; j += STRIP) {
+                Strip s = all;
+                s.k = MIN(DEPTH, all.k - done), s.a += done * s.a_column, s.b += j * all.k + done * STRIP, s.c += j;
+                if (integers) s.b_scales += j;
+                if (done) s.start = s.c, s.start_step = s.c_step;
+                else if (s.start) s.start += j;
+                if (all.n - j >= STRIP) tiles(integers, 2, STRIP, first, last, s);
+                else if (all.n - j == LANES) tiles(integers, 1, LANES, first, last, s);
+                else if (all.n - j > LANES) tiles(integers, 2, all.n - j, first, last, s);
+                else tiles(integers, 1, all.n - j, first, last, s);
+            }
 }
 
 void product(long m, long n, long k, const float *a, long a_row, long a_column, const float *packed,
              const float *start, long start_step, float *c, long c_step) {
-    for (long done = 0; done < k; done += DEPTH, start = c, start_step = c_step)
-        for (long j = 0; j < n; j += STRIP) {
-#define STRIP_OF(halves, columns)                                                                                \
-    strip(halves, m, columns, MIN(DEPTH, k - done), a + done * a_column, a_row, a_column, packed + j * k + done * STRIP, \
-          start ? start + j : 0, start_step, c + j, c_step)
-            if (n - j >= STRIP) STRIP_OF(2, STRIP);
-            else if (n - j == LANES) STRIP_OF(1, LANES);
-            else if (n - j > LANES) STRIP_OF(2, n - j);
-            else STRIP_OF(1, n - j);
-        }
+    strips(0, m, (Strip){n, k, a_row, a_column, start_step, c_step, a, 0, packed, 0, start, c});
+}
+
+void product_of_integers(long m, long n, long k, const float *a, const float *a_scales, const float *packed,
+                         const float *b_scales, const float *start, long start_step, float *c, long c_step) {
+    strips(1, m, (Strip){n, k, k, 1, start_step, c_step, a, a_scales, packed, b_scales, start, c});
+}
+
+typedef struct {
+    long count, inputs;  // count is the layer's outputs.
+    const float *weight;
+    float *pairs, *packed, *scales;
+} Weights;
+
+KERNEL(round_weights, Weights) {
+    long pairs = (call->inputs + 1) / 2;
+    to_integers(call->count, call->inputs, call->weight, call->inputs, call->pairs, call->scales);
+    pack_transposed(pairs, call->count, call->pairs, pairs, call->packed);
+    return 0;
 }
 
 // c = a b where the result is known to be symmetric: compute the lower half, and mirror it.

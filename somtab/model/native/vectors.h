@@ -8,9 +8,10 @@
 
 #define INLINE static inline __attribute__((always_inline))
 #define MIN(a, b) ((a) < (b) ? (a) : (b))
+#define MAX(a, b) ((a) > (b) ? (a) : (b))
 
 typedef __m256 Vector;
-enum { LANES = 8, STRIP = 16, DEPTH = 256 };
+enum { LANES = 8, STRIP = 16, DEPTH = 256, HEIGHT = 96 };
 
 INLINE long round_up(long n, long unit) { return (n + unit - 1) / unit * unit; }
 INLINE Vector splat(float x) { return _mm256_set1_ps(x); }
@@ -89,6 +90,14 @@ void pack_transposed(long k, long n, const float *b, long step, float *packed);
 // c = start + a b. a[i][j] is at i * a_row + j * a_column. `start` may be NULL, c itself, or one row with a step of 0.
 void product(long m, long n, long k, const float *a, long a_row, long a_column, const float *packed,
              const float *start, long start_step, float *c, long c_step);
+
+// Scale each row to a length of 32,700 and round it to 16-bit integers, which lie two to a float's place: `pairs` is
+// [rows, (n + 1) / 2]. By the Cauchy-Schwarz inequality, no product of two such rows overflows 32 bits.
+void to_integers(long rows, long n, const float *x, long step, float *pairs, float *scales);
+
+// `product` of such rows and columns, k pairs long, which takes half as many multiplying instructions.
+void product_of_integers(long m, long n, long k, const float *a, const float *a_scales, const float *packed,
+                         const float *b_scales, const float *start, long start_step, float *c, long c_step);
 
 // This thread's working memory, of at least `floats`, or NULL.
 float *scratch(long floats);

@@ -1,0 +1,104 @@
+"""Count what a GPU would be asked to do, by running on torch's meta device, whose tensors have shapes and no values.
+
+This file imports only what every release has, so that `released.py` can run it on an earlier one.
+"""
+
+import json
+import sys
+import weakref
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from typing import Any
+from unittest.mock import patch
+
+import numpy as np
+import torch
+from torch.nn import functional
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+from somtab.config.load import load_recipe
+from somtab.config.recipe import Recipe
+from somtab.training import objective
+from somtab.training.batches import MicroBatch
+from somtab.training.learner import Learner
+from somtab.training.schedule import Schedule
+
+A100_BYTES = 40 * 2**30
+_NO_KERNEL = ("empty", "_unsafe_view")
+
+
+class Census(TorchDispatchMode):
+    """Counts the operations that launch a kernel, and the peak bytes of the tensors made meanwhile.
+
+    A step that read a value back, and so made the host wait, would raise.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.launches = self.live_bytes = self.peak_bytes = 0
+        self._live: set[int] = set()
+
+    def __torch_dispatch__(self, operation: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = operation(*args, **kwargs or {})
+        if operation.is_view:
+            return result
+        self.launches += not any(word in operation.__name__ for word in _NO_KERNEL)
+        given = {id(x.untyped_storage()) for x in tree_leaves(args) if isinstance(x, torch.Tensor)}
+        for storage in (x.untyped_storage() for x in tree_leaves(result) if isinstance(x, torch.Tensor)):
+            if id(storage) not in given and id(storage) not in self._live:
+                self._live.add(id(storage))
+                self.live_bytes += storage.nbytes()
+                weakref.finalize(storage, self._free, id(storage), storage.nbytes())
+        self.peak_bytes = max(self.peak_bytes, self.live_bytes)
+        return result
+
+    def _free(self, key: int, size: int) -> None:
+        self._live.remove(key)
+        self.live_bytes -= size
+
+
+@contextmanager
+def as_on_a_gpu() -> Iterator[Census]:
+    """Take a census, with the one attention kernel that CUDA uses in float32 in place of meta's many small steps."""
+
+    def attention(queries: Any, keys: Any, values: Any, mask: Any = None) -> Any:
+        return torch.ops.aten._scaled_dot_product_efficient_attention(queries, keys, values, None, True)[0]
+
+    with (
+        patch.object(functional, "scaled_dot_product_attention", attention),
+        patch.object(objective, "_to_device", lambda array, device: torch.from_numpy(array).to(device)),
+        patch.object(torch, "autocast", lambda *arguments, **options: nullcontext()),
+        Census() as census,
+    ):
+        yield census
+
+
+def blank_batches(recipe: Recipe, step: int, rank: int = 0, ranks: int = 1) -> list[MicroBatch]:
+    """One rank's micro-batches of a step, in their true shapes and with no data."""
+    schedule, tasks, batches = Schedule(recipe), recipe.training.micro_batch, []
+    for index in schedule.deal(step, ranks)[rank]:
+        rows, features, n_context = schedule.shape(step, index)
+        X, y = np.zeros((tasks, rows, features), np.float32), np.zeros((tasks, rows), np.int64)
+        batches.append(
+            MicroBatch(step, index, schedule.addresses(step, index), X, y, np.full(tasks, features), n_context, [])
+        )
+    return batches
+
+
+def count_step(recipe: Recipe, steps: int = 1) -> dict[str, float]:
+    """The mean launches and the peak memory of the first of four A100s, over the first steps' gradients."""
+    learner, tasks = Learner(recipe, "meta"), 0
+    if hasattr(learner, "pass_bytes"):
+        from somtab.training.device import card_pass_bytes
+
+        learner.pass_bytes = card_pass_bytes(A100_BYTES, learner.gradient.numel())
+    with as_on_a_gpu() as census:
+        for step in range(1, steps + 1):
+            learner.accumulate(batches := blank_batches(recipe, step, 0, 4))
+            tasks += sum(len(batch.X) for batch in batches)
+    return {"launches": census.launches / steps, "tasks": tasks / steps, "peak_bytes": census.peak_bytes}
+
+
+if __name__ == "__main__":
+    print(json.dumps(count_step(load_recipe(sys.argv[2], sys.argv[3:]), int(sys.argv[1]))))
