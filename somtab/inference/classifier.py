@@ -33,7 +33,7 @@ class SOMTabClassifier(ClassifierMixin, InContextEstimator):
         ``models:/somtab@champion``. None is ``packaged:small``.
     n_estimators : int
         The most members of the ensemble. They differ in feature order, class order and scaling.
-    precision : {"auto", "float32", "bfloat16"}
+    precision : {"auto", "float32", "bfloat16", "int16"}
         The arithmetic of the network.
     device : str
         ``"cpu"``, ``"cuda"``, ``"cuda:N"``, or ``"auto"`` for the GPU where there is one.

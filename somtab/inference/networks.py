@@ -35,7 +35,8 @@ def read_files(folder: Path) -> ModelFiles:
 
 def load_network(files: ModelFiles, device: torch.device, precision: str) -> SOMTab:
     """The network, ready for inference. It is shared, so it must not be changed."""
-    return _load(files, device, resolve_precision(precision, device))
+    resolve_precision(precision, device)  # refuses a bad name before it is a key; `auto` also needs the model
+    return _load(files, device, precision)
 
 
 def resolve_device(name: str | torch.device) -> torch.device:
@@ -104,8 +105,9 @@ def _read(folder: Path, _signature: object) -> ModelFiles:
 
 @lru_cache(maxsize=4)
 @standard_settings()
-def _load(files: ModelFiles, device: torch.device, dtype: torch.dtype) -> SOMTab:
+def _load(files: ModelFiles, device: torch.device, precision: str) -> SOMTab:
     with staged_as(files.origin) as folder:
         (folder / CONFIG_FILE).write_bytes(files.config)
         (folder / WEIGHTS_FILE).write_bytes(files.weights)
-        return prepare_for_inference(load_model(folder).float(), device, dtype)
+        model = load_model(folder)
+    return prepare_for_inference(model, device, resolve_precision(precision, device, model.config))

@@ -1,5 +1,6 @@
 """Fine-tuning learns where there is something to learn, and otherwise leaves the weights alone."""
 
+import json
 import runpy
 import sys
 from pathlib import Path
@@ -10,6 +11,7 @@ import pytest
 import torch
 from sklearn.metrics import log_loss, mean_squared_error
 
+from somtab.cli.main import main
 from somtab.config.load import load_recipe
 from somtab.errors import InputError
 from somtab.finetuning import adapt
@@ -112,6 +114,24 @@ def test_bad_input_is_named_and_nothing_is_written(tiny_model, tmp_path, setting
     with pytest.raises(InputError, match=message):
         finetune(**{"X": X, "y": Y[:120], "out": tmp_path / "model", "model": tiny_model, **settings})
     assert not (tmp_path / "model").exists()
+
+
+@pytest.mark.slow
+def test_the_command_repeats_the_function_and_replaces_no_model_unasked(tuned, tiny_model, tmp_path, capsys):
+    X.assign(level=Y[:120]).to_csv(tmp_path / "shops.csv", index=False)
+    command = ["finetune", str(tmp_path / "shops.csv"), "--target", "level", "--out", str(tmp_path / "model")]
+    command += ["--model", str(tiny_model), "--steps", "40", "--learning-rate", "0.01", "--time-limit", "10m"]
+    with pytest.raises(SystemExit, match="0"):
+        main(command)
+    printed = capsys.readouterr()
+    assert printed.out.strip() == str(tmp_path / "model")
+    assert tuned.summary() in printed.err
+    written = (tmp_path / "model/config.json").read_text()
+    assert json.loads(written)["metadata"]["trained_on"] == read_metadata(tuned.model)["trained_on"]
+    with pytest.raises(SystemExit, match="1"):
+        main(command)
+    assert "--force" in capsys.readouterr().err
+    assert (tmp_path / "model/config.json").read_text() == written
 
 
 @pytest.mark.slow
