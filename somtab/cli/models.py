@@ -1,4 +1,4 @@
-"""`somtab models`: look at, promote and copy registered models."""
+"""`somtab models`: look at, register, promote and copy registered models."""
 
 import json
 from pathlib import Path
@@ -11,7 +11,7 @@ from somtab.cli.output import err, out, print_table
 if TYPE_CHECKING:
     from somtab.tracking.registry import Version
 
-app = typer.Typer(help="List, show, promote and copy registered models.", no_args_is_help=True)
+app = typer.Typer(help="List, show, register, promote and copy models.", no_args_is_help=True)
 
 _MODEL_HELP = "A version number, an alias, a folder, s3://..., runs:/... or models:/..."
 Name = Annotated[str, typer.Option(help="The registered model's name.")]
@@ -25,7 +25,7 @@ AsJson = Annotated[bool, typer.Option("--json", help="Print everything as JSON."
 @app.command("list")
 def list_models(
     sort: Annotated[
-        str | None, typer.Option(help="Best first by accuracy, macro_f1, log_loss or any metric of the runs.")
+        str | None, typer.Option(help="Best first by a score, such as log_loss or r2, or any metric of the runs.")
     ] = None,
     name: Name = "somtab",
     store: Store = None,
@@ -43,6 +43,8 @@ def list_models(
         out.print(json.dumps(records, indent=2))
     elif records:
         columns = list(dict.fromkeys(key for record in records for key in record))
+        if all(version.task == "classification" for version in versions):
+            columns.remove("task")
         print_table(columns, [[_cell(record.get(key)) for key in columns] for record in records])
     else:
         err.print(f"model {name!r} has no versions")
@@ -63,7 +65,7 @@ def show(
     if as_json:
         out.print(json.dumps(record, indent=2))
         return
-    lines = facts(record)
+    lines = {"task": record.get("task", "classification")} | facts(record)
     for key, value in lines.items():
         out.print(f"{key:<{max(map(len, lines))}}  {value}")
     header, rows = score_table(record)
@@ -72,6 +74,24 @@ def show(
         print_table(header, rows)
     if limits := record["metadata"].get("limits"):
         out.print("\nlimits", *(f"- {limit}" for limit in limits), sep="\n")
+
+
+@app.command()
+def register(
+    model: Annotated[str, typer.Argument(help="A model folder, such as a fine-tuned one, s3://... or packaged:NAME.")],
+    name: Name = "somtab",
+    store: Store = None,
+) -> None:
+    """Add a model to the registry. `somtab pretrain` does this for its own."""
+    from somtab.inference.sources import copy_model, find_model, staged_as
+    from somtab.storage.secrets import redact
+    from somtab.tracking.registry import register_folder
+    from somtab.tracking.store import registry_uri
+
+    with staged_as(model) as checked:
+        copy_model(find_model(model, store)[0], checked)
+        address = register_folder(registry_uri(store), checked, name, run_name=Path(redact(model)).name or name)
+    out.print(f"{redact(model)} is registered as {address}")
 
 
 @app.command()
@@ -125,6 +145,7 @@ def _record(version: "Version") -> dict[str, object]:
     return {
         "version": version.number,
         "aliases": version.aliases,
+        "task": version.task,
         "run": version.tags.get("run_name"),
         "recipe": version.tags.get("recipe"),
         "steps": int(steps) if steps.isdecimal() else None,

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 from somtab.errors import InputError
 from somtab.tracking.packaging import MODEL_SUBFOLDER
-from somtab.tracking.registry import FORMAT_VERSION, Version, find_version, versions_of_run
+from somtab.tracking.registry import FORMAT_VERSION, Version, find_logged_model, find_version, versions_of_run
 from somtab.tracking.store import find_run, open_existing, store_errors
 
 if TYPE_CHECKING:
@@ -86,6 +86,9 @@ def _locate_run(client: MlflowClient, run_id: str, path: str | None) -> Location
         raise InputError(f"the MLflow store has no run {run_id!r}. `somtab models show VERSION` gives a run's id.")
     with store_errors(client.tracking_uri):
         versions = [] if path else versions_of_run(client, run_id)
+        logged = find_logged_model(client, run, path or "model")
     if versions:
         return _locate_version(client, find_version(client, versions[0].name, str(versions[0].number)))
-    return Location(client.tracking_uri, f"{run.info.artifact_uri}/{path or 'model'}/{MODEL_SUBFOLDER}")
+    # Older runs keep their model among their own artifacts.
+    root = logged.artifact_location if logged else f"{run.info.artifact_uri}/{path or 'model'}"
+    return Location(client.tracking_uri, f"{root}/{MODEL_SUBFOLDER}")

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import shutil
 import tempfile
-import warnings
 import zipfile
 from importlib.metadata import version
 from pathlib import Path
+from typing import Any
 
-from somtab.model.format import CONFIG_FILE, WEIGHTS_FILE
+from somtab.model.format import CONFIG_FILE, WEIGHTS_FILE, read_task
 from somtab.tracking.store import quieten_mlflow
 
 MODEL_SUBFOLDER = "artifacts/model"
@@ -23,18 +23,21 @@ REQUIREMENTS = (
 _PACKAGE = Path(__file__).resolve().parents[1]
 _SHIPPED = ("config", "inference", "model", "storage", "tables")
 _PARAMETERS = (("target", "string", ""), ("n_estimators", "long", 4), ("precision", "string", "auto"))
+_EXAMPLE_TARGETS = {
+    "classification": ["small", "small", "large", "large", None],
+    "regression": [10.0, 21.0, 79.0, 92.0, None],
+}
 
 
 def save_pyfunc(folder: Path, destination: Path) -> None:
     """Write the MLflow model: from code, with no pickle and no inference of requirements."""
     quieten_mlflow()
-    from mlflow.models import ModelSignature
+    import pandas as pd
     from mlflow.pyfunc import save_model
-    from mlflow.types import ParamSchema, ParamSpec
 
-    with tempfile.TemporaryDirectory(prefix="somtab-") as scratch, warnings.catch_warnings():
-        # An example would fix the columns, and this model takes any table.
-        warnings.filterwarnings("ignore", message=".*An input example was not provided")
+    task = read_task(folder)
+    example = {"size": [1.0, 2.0, 8.0, 9.0, 1.5], "colour": ["red", "blue", "red", "blue", "red"]}
+    with tempfile.TemporaryDirectory(prefix="somtab-") as scratch:
         model, code = Path(scratch) / "model", Path(scratch) / "somtab.zip"
         model.mkdir()
         for name in (CONFIG_FILE, WEIGHTS_FILE):
@@ -44,15 +47,30 @@ def save_pyfunc(folder: Path, destination: Path) -> None:
             str(destination),
             python_model=str(Path(__file__).with_name("pyfunc_model.py")),
             artifacts={"model": str(model), "code": str(code)},
-            signature=ModelSignature(params=ParamSchema([ParamSpec(*parameter) for parameter in _PARAMETERS])),
+            signature=_signature(task),
+            input_example=pd.DataFrame(example | {"target": _EXAMPLE_TARGETS[task]}),
             # A local label such as +cpu names a build that the package index does not have.
             pip_requirements=[f"{name}=={version(name).partition('+')[0]}" for name in REQUIREMENTS],
         )
 
 
+def _signature(task: str) -> Any:
+    """It names no inputs, since MLflow would drop every other column, and this model takes any table."""
+    from mlflow.models import ModelSignature
+    from mlflow.types.schema import AnyType, ColSpec, ParamSchema, ParamSpec, Schema
+
+    numeric = task == "regression"
+    parameters = [*_PARAMETERS, ("quantiles", "string", "")] if numeric else _PARAMETERS
+    return ModelSignature(
+        outputs=Schema([ColSpec("double" if numeric else AnyType(), "prediction")]),
+        params=ParamSchema([ParamSpec(*parameter) for parameter in parameters]),
+    )
+
+
 def _zip_code(destination: Path) -> None:
-    """One archive is one upload, and Python imports from it as it is."""
-    files = [*_PACKAGE.glob("*.py"), *(path for part in _SHIPPED for path in (_PACKAGE / part).rglob("*.py"))]
+    """One archive is one upload."""
+    inner = (path for part in _SHIPPED for path in (_PACKAGE / part).rglob("*") if path.suffix in (".py", ".c", ".h"))
+    files = [*_PACKAGE.glob("*.py"), *inner]
     with zipfile.ZipFile(destination, "w", zipfile.ZIP_DEFLATED, strict_timestamps=False) as archive:
         for path in sorted(files):
             archive.write(path, path.relative_to(_PACKAGE.parent))

@@ -1,8 +1,13 @@
 """The model that MLflow's own loader runs. This file is copied into every registered model."""
 
+import atexit
 import importlib
 import importlib.util
+import json
+import shutil
 import sys
+import tempfile
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -19,13 +24,17 @@ class InContextModel(PythonModel):
         """Use the installed somtab, or else the code that was saved with the model."""
         installed = importlib.util.find_spec("somtab")
         if installed is None or installed.origin is None:  # a bare folder of that name has no origin
-            # MLflow's `code_paths` would go first on the path, and shadow an installed somtab.
-            sys.path.append(context.artifacts["code"])
-        self._classifier = importlib.import_module("somtab").SOMTabClassifier
+            # Unpacked for the C compiler. MLflow's `code_paths` would go first, and shadow an installed somtab.
+            code = tempfile.mkdtemp(prefix="somtab-code-")
+            atexit.register(shutil.rmtree, code, ignore_errors=True)
+            shutil.unpack_archive(context.artifacts["code"], code)
+            sys.path.append(code)
+        self._somtab = importlib.import_module("somtab")
         self._folder = context.artifacts["model"]
+        self._numeric = json.loads(Path(self._folder, "config.json").read_text()).get("task") == "regression"
 
     def predict(self, context: Any, model_input: pd.DataFrame, params: Any = None) -> pd.DataFrame:
-        """One row for each query, under its own index: `prediction`, then each class's probability."""
+        """One row for each query, under its own index: `prediction`, then each class's probability or each quantile."""
         frame, settings = pd.DataFrame(model_input), dict(params or {})
         target = _find_target(frame, settings.pop("target", ""))
         features, is_query = frame.drop(columns=[target]), _is_blank(frame[target])
@@ -35,9 +44,24 @@ class InContextModel(PythonModel):
             raise ValueError(
                 f"every row has a label in {target!r}. Leave it empty, or write ?, in the rows to predict."
             )
-        classifier = self._classifier(self._folder, **settings)
-        classifier.fit(features[~is_query], _as_given(frame[target][~is_query]))
-        queries = features[is_query]
+        answer = self._regress if self._numeric else self._classify
+        return answer(features[~is_query], frame[target][~is_query], features[is_query], **settings)
+
+    def _regress(
+        self, rows: pd.DataFrame, targets: pd.Series, queries: pd.DataFrame, quantiles: str = "", **settings: Any
+    ) -> pd.DataFrame:
+        try:
+            levels = [float(level) for level in quantiles.split(",") if level.strip()]
+        except ValueError:
+            raise ValueError(f"quantiles is {quantiles!r}. Give numbers with commas, as in '0.05,0.95'.") from None
+        regressor = self._somtab.SOMTabRegressor(self._folder, **settings).fit(rows, targets)
+        answer = pd.DataFrame({"prediction": regressor.predict(queries)}, index=queries.index)
+        if levels:
+            answer[[f"q{level}" for level in levels]] = regressor.predict_quantiles(queries, levels)
+        return answer
+
+    def _classify(self, rows: pd.DataFrame, labels: pd.Series, queries: pd.DataFrame, **settings: Any) -> pd.DataFrame:
+        classifier = self._somtab.SOMTabClassifier(self._folder, **settings).fit(rows, _as_given(labels))
         probabilities = classifier.predict_proba(queries)
         names = [str(label) for label in classifier.classes_]
         answer = pd.DataFrame(probabilities, index=queries.index, columns=names)

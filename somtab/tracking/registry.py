@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import os
 import re
 import tempfile
 from collections.abc import Iterator, Sequence
@@ -12,10 +13,19 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from somtab.errors import InputError
-from somtab.model.format import CONFIG_FILE, read_document
+from somtab.model.format import CONFIG_FILE, read_document, read_task
 from somtab.storage.manifest import sha256
 from somtab.tracking.packaging import save_pyfunc
-from somtab.tracking.store import ABSENT, PRESENT, find_run, open_client, store_errors, tolerating
+from somtab.tracking.store import (
+    ABSENT,
+    DEFAULT_STORAGE,
+    PRESENT,
+    find_experiment,
+    find_run,
+    open_client,
+    store_errors,
+    tolerating,
+)
 from somtab.tracking.summary import summarise
 
 if TYPE_CHECKING:
@@ -43,6 +53,11 @@ class Version:
         return f"models:/{self.name}/{self.number}"
 
     @property
+    def task(self) -> str:
+        """Versions from before regression have no such tag."""
+        return self.tags.get("task", "classification")
+
+    @property
     def scores(self) -> dict[str, float]:
         """The means of the scores that the model was saved with."""
         return {key.removeprefix("score."): float(text) for key, text in self.tags.items() if key.startswith("score.")}
@@ -60,21 +75,60 @@ def register_model(uri: str, run_id: str, folder: Path, name: str = DEFAULT_NAME
         for version in earlier:
             if version.name == name and version.tags.get("weights_sha256") == document["weights_sha256"]:
                 return version.address
-        # A run's later model must not overwrite the files of its first.
-        path = f"model-{digest[:12]}" if earlier else "model"
-        with tempfile.TemporaryDirectory(prefix="somtab-") as scratch:
-            save_pyfunc(folder, Path(scratch) / "model")
-            client.log_artifacts(run_id, str(Path(scratch) / "model"), path)
         tags = summarise(document["metadata"]) | {
             "format_version": str(FORMAT_VERSION),
+            "task": read_task(folder),
             "run_name": run.info.run_name,
             "config_sha256": digest,
             "weights_sha256": document["weights_sha256"],
         }
+        # A run's later model must not overwrite the files of its first.
+        logged = _log_model(client, run, folder, f"model-{digest[:12]}" if earlier else "model", tags)
         with tolerating(PRESENT):
             client.create_registered_model(name)
-        created = client.create_model_version(name, f"{run.info.artifact_uri}/{path}", run_id, tags=tags)
+        created = client.create_model_version(name, logged.artifact_location, run_id, tags, model_id=logged.model_id)
     return f"models:/{name}/{created.version}"
+
+
+def register_folder(uri: str, folder: Path, name: str, run_name: str) -> str:
+    """Register a model that no run in this store made, under a run of its own. The same model keeps its version."""
+    client, digest = open_client(uri), sha256((folder / CONFIG_FILE).read_bytes())
+    with store_errors(uri):
+        for entry in _search(client, "name", name):
+            if entry.tags.get("config_sha256") == digest:
+                return _version(entry, {}).address
+        experiment = find_experiment(client, DEFAULT_NAME, os.path.abspath(DEFAULT_STORAGE))
+        run_id = client.create_run(experiment, run_name=run_name).info.run_id
+        client.set_terminated(run_id)
+    return register_model(uri, run_id, folder, name)
+
+
+def find_logged_model(client: MlflowClient, run: Any, name: str) -> Any:
+    """The model that a run logged under `name`, or None."""
+    found = client.search_logged_models([run.info.experiment_id], f"source_run_id = '{run.info.run_id}'")
+    return next((model for model in found if model.name == name), None)
+
+
+def _log_model(client: MlflowClient, run: Any, folder: Path, name: str, tags: dict[str, str]) -> Any:
+    """Make a logged model with its files and scores. A call that was cut short is completed by the next."""
+    from mlflow.entities import LoggedModelOutput, Metric
+
+    run_id, step = run.info.run_id, int(tags.get("steps", 0))
+    facts = {key: value for key, value in tags.items() if not key.startswith("score.")}
+    logged = find_logged_model(client, run, name) or client.create_logged_model(
+        run.info.experiment_id, name, run_id, params=facts
+    )
+    with tempfile.TemporaryDirectory(prefix="somtab-") as scratch:
+        save_pyfunc(folder, Path(scratch) / "model")
+        client.log_model_artifacts(logged.model_id, str(Path(scratch) / "model"))
+    scores = [
+        Metric(key.replace(".", "/", 1), float(tags[key]), logged.creation_timestamp, step, model_id=logged.model_id)
+        for key in sorted(tags.keys() - facts.keys())
+    ]
+    client.log_batch(run_id, metrics=scores, synchronous=True)
+    if all(output.model_id != logged.model_id for output in run.outputs.model_outputs):
+        client.log_outputs(run_id, [LoggedModelOutput(logged.model_id, step)])
+    return client.finalize_logged_model(logged.model_id, "READY")
 
 
 def list_versions(client: MlflowClient, name: str = DEFAULT_NAME) -> list[Version]:
@@ -128,7 +182,7 @@ def rank_versions(client: MlflowClient, versions: Sequence[Version], metric: str
     if versions and not any(metric in values for values in known):
         names = sorted({name for values in known for name in values}, key=lambda name: ("/" in name, name))
         raise InputError(f"no version has the metric {metric!r}. Choose from: {', '.join(names[:30]) or 'none'}.")
-    sign = 1 if re.search(r"loss|error|seconds", metric) else -1
+    sign = 1 if re.search(r"loss|error|seconds|rmse|crps", metric) else -1
     pairs = [(version, values.get(metric)) for version, values in zip(versions, known, strict=True)]
     return sorted(pairs, key=lambda pair: math.inf if pair[1] is None or math.isnan(pair[1]) else sign * pair[1])
 

@@ -2,6 +2,7 @@
 
 import functools
 import logging
+import re
 import threading
 import time
 from collections import deque
@@ -25,6 +26,7 @@ STEP = "step"
 _PAUSE_SECONDS = 2.0
 _LONGEST_PAUSE_SECONDS = 30.0
 _VALUES_IN_A_TRANSACTION = 1000
+_LONGEST_KEY, _LONGEST_VALUE = 240, 5000
 
 
 class MlflowRun:
@@ -48,7 +50,7 @@ class MlflowRun:
         """Mark the run as running, and log its recipe and versions."""
         from mlflow.entities import Param
 
-        values = {key: redact(str(value)) for key, value in flatten(self._recipe).items()}
+        values = dict(_parameter(key, value) for key, value in flatten(self._recipe).items())
         known, code = self._logged.params, code_version()
         tags = {f"version.{name}": version for name, version in library_versions().items()}
         tags["version.source"] = code_fingerprint()["code"]
@@ -93,6 +95,13 @@ class MlflowRun:
         """Give the run one of MLflow's final states."""
         with store_errors(self._uri):
             self._client.set_terminated(self.id, status)
+
+
+def _parameter(key: str, value: object) -> tuple[str, str]:
+    """Within MLflow's limits, which a user's own options and tables can pass. `recipe.yaml` has them whole."""
+    text = redact(str(value))
+    shortened = text if len(text) <= _LONGEST_VALUE else f"{text[: _LONGEST_VALUE - 3]}..."
+    return re.sub(r"[^\w. -]", "_", key)[:_LONGEST_KEY], shortened
 
 
 class MetricSender:

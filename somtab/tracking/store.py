@@ -72,7 +72,7 @@ def quieten_mlflow() -> None:
     import mlflow  # noqa: F401
 
     if "MLFLOW_LOGGING_LEVEL" not in os.environ:
-        for name in ("mlflow.store", "alembic"):
+        for name in ("mlflow.store", "mlflow.pyfunc", "alembic"):
             logging.getLogger(name).setLevel(logging.WARNING)
 
 
@@ -88,9 +88,14 @@ def open_client(uri: str) -> MlflowClient:
         return MlflowClient(tracking_uri=uri, registry_uri=uri)
 
 
+def registry_uri(uri: str | None) -> str:
+    """The store for a command that has no recipe: the one that a run in this environment would use."""
+    return tracking_uri(uri, os.environ.get("SOMTAB_STORAGE") or DEFAULT_STORAGE)
+
+
 def open_existing(uri: str | None) -> MlflowClient:
     """A client for look-ups, which must not leave an empty store behind in the wrong folder."""
-    uri = tracking_uri(uri, os.environ.get("SOMTAB_STORAGE") or DEFAULT_STORAGE)
+    uri = registry_uri(uri)
     path = sqlite_path(uri)
     if path is not None and not _holds_data(path):
         raise InputError(

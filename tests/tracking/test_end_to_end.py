@@ -17,8 +17,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.datasets import load_wine
 
-from somtab import SOMTabClassifier
+from somtab import SOMTabClassifier, SOMTabRegressor
+from tests.tracking.registered import regressor, store, three_versions  # noqa: F401
 
+# ruff: noqa: F811
 pytestmark = pytest.mark.cluster
 BIN = Path(sys.executable).parent
 ALIAS = "models:/somtab@champion"
@@ -55,6 +57,7 @@ def promoted(tmp_path_factory):
     return folder, variables, pd.concat([train, test]), expected
 
 
+@pytest.mark.soak
 def test_the_classifier_and_mlflows_loader_agree(promoted):
     folder, variables, _, expected = promoted
     run(folder, sys.executable, "-c", SECOND_PROCESS, **variables)
@@ -62,6 +65,7 @@ def test_the_classifier_and_mlflows_loader_agree(promoted):
     assert_array_equal(np.load(folder / "pyfunc.npy"), expected)
 
 
+@pytest.mark.soak
 def test_the_command_agrees(promoted):
     folder, variables, _, expected = promoted
     arguments = ("predict", "train.parquet", "test.parquet", "--target", "target", "--model", ALIAS)
@@ -69,30 +73,57 @@ def test_the_command_agrees(promoted):
     assert_allclose(pd.read_csv(io.StringIO(printed))[CLASSES], expected, rtol=0, atol=1e-6)
 
 
+@pytest.mark.soak
 def test_mlflows_server_agrees(promoted):
     folder, variables, frame, expected = promoted
+    answer = ask_server(folder, variables, ALIAS, frame)
+    assert_array_equal(answer[CLASSES], expected)
+    assert_array_equal(answer["prediction"], np.array(CLASSES)[expected.argmax(axis=1)])
+
+
+def test_mlflows_server_serves_a_regressor(store, regressor, tmp_path):
+    frame = pd.DataFrame({"x": [1.0, 2, 3, 4, 5, 6], "y": [1.5, 2.5, None, 9, None, 14]})
+    direct = SOMTabRegressor(regressor.folders[0]).fit(frame.dropna()[["x"]], frame["y"].dropna())
+    answer, queries = ask_server(tmp_path, {}, regressor.address, frame, quantiles="0.9"), frame.loc[[2, 4], ["x"]]
+    assert_array_equal(answer["prediction"], direct.predict(queries))
+    assert_array_equal(answer[["q0.9"]], direct.predict_quantiles(queries, [0.9]))
+
+
+def ask_server(folder, variables, address, frame, **params):
+    """Start `mlflow models serve`, and send it one table."""
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
     server = subprocess.Popen(
-        [BIN / "mlflow", "models", "serve", "-m", ALIAS, "--env-manager", "local", "-h", "127.0.0.1", "-p", str(port)],
+        [
+            BIN / "mlflow",
+            "models",
+            "serve",
+            "-m",
+            address,
+            "--env-manager",
+            "local",
+            "-h",
+            "127.0.0.1",
+            "-p",
+            str(port),
+        ],
         cwd=folder,
         env=os.environ | variables | {"PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}"},
         start_new_session=True,
     )
     try:
         wait_for(server, port)
-        body = f'{{"dataframe_split": {frame.to_json(orient="split", index=False)}}}'.encode()
+        table = json.loads(frame.to_json(orient="split", index=False))
+        body = json.dumps({"dataframe_split": table, "params": params}).encode()
         request = urllib.request.Request(
             f"http://127.0.0.1:{port}/invocations", body, {"Content-Type": "application/json"}
         )
         with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request, timeout=300) as response:
-            answer = pd.DataFrame(json.load(response)["predictions"])
+            return pd.DataFrame(json.load(response)["predictions"])
     finally:
         os.killpg(server.pid, signal.SIGKILL)
         server.wait()
-    assert_array_equal(answer[CLASSES], expected)
-    assert_array_equal(answer["prediction"], np.array(CLASSES)[expected.argmax(axis=1)])
 
 
 def wait_for(server, port):

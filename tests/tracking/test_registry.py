@@ -1,6 +1,7 @@
 """The registry, `somtab models` and the MLflow model, on a real store."""
 
 import json
+import re
 import shutil
 import subprocess
 import sys
@@ -11,13 +12,13 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from somtab import SOMTabClassifier
+from somtab import SOMTabClassifier, SOMTabRegressor
 from somtab.cli.main import main
 from somtab.errors import InputError, SomtabError
 from somtab.inference.sources import resolve_model
-from somtab.tracking.registry import register_model
+from somtab.tracking.registry import find_logged_model, register_model
 from tests.storage.s3 import s3, s3_server  # noqa: F401
-from tests.tracking.registered import store, three_versions  # noqa: F401
+from tests.tracking.registered import regressor, store, three_versions  # noqa: F401
 
 # ruff: noqa: F811
 pytestmark = pytest.mark.slow
@@ -28,7 +29,9 @@ def content(folder):
 
 
 def artifacts(store, run):
-    return Path(store.client.get_run(run).info.artifact_uri.removeprefix("file://"))
+    """The folder of the MLflow model that a run logged first."""
+    logged = find_logged_model(store.client, store.client.get_run(run), "model")
+    return Path(logged.artifact_location.removeprefix("file://"))
 
 
 @pytest.fixture
@@ -72,7 +75,7 @@ def test_registering_again_keeps_the_version_and_new_weights_keep_the_old_files(
 def test_downloads_are_cached_and_checked(store, tmp_path):
     run = store.client.create_run("0").info.run_id
     address = register_model(store.uri, run, store.folders[0], "fragile")
-    stored = artifacts(store, run) / "model/artifacts/model"
+    stored = artifacts(store, run) / "artifacts/model"
     cached = resolve_model(address)
     shutil.copytree(store.folders[1], stored, dirs_exist_ok=True)
     assert content(resolve_model(address)) == content(store.folders[0])
@@ -160,7 +163,7 @@ def test_mistakes_get_one_line(store, models, arguments, message):
 def pyfunc(store):
     import mlflow
 
-    return mlflow.pyfunc.load_model(str(artifacts(store, store.runs[0]) / "model"))
+    return mlflow.pyfunc.load_model(str(artifacts(store, store.runs[0])))
 
 
 FRAME = pd.DataFrame({"x": [1.0, 5, 2, 6, 3, 7], "c": list("ababab"), "y": [10, None, 20, 10, None, 20]})
@@ -187,6 +190,9 @@ def test_a_version_of_the_first_format_still_works(store, tmp_path):
     store.client.create_model_version(
         "old", str(saved), tags=json.loads((fixtures / "registry-v1/tags.json").read_text())
     )
+    run = store.client.create_run("0").info.run_id
+    store.client.log_artifacts(run, str(saved), "model")
+    assert resolve_model(f"runs:/{run}/model") == resolve_model("models:/old/1")
     direct = SOMTabClassifier("models:/old/1").fit(FRAME.dropna()[["x", "c"]], [10, 20, 10, 20])
     answer = mlflow.pyfunc.load_model(str(saved)).predict(FRAME)
     assert_array_equal(answer[["10", "20"]], direct.predict_proba(FRAME.loc[[1, 4], ["x", "c"]]))
@@ -219,7 +225,7 @@ def test_the_pyfunc_does_not_take_a_complete_column_for_the_labels(pyfunc):
 
 
 def test_the_pyfunc_runs_from_its_own_code_where_somtab_is_not_installed(store, pyfunc):
-    saved = artifacts(store, store.runs[0]) / "model"
+    saved = artifacts(store, store.runs[0])
     FRAME.to_parquet("frame.parquet")
     # Without `site`, the .pth file of an editable install is not read, and somtab cannot be found.
     code = (
@@ -231,8 +237,77 @@ def test_the_pyfunc_runs_from_its_own_code_where_somtab_is_not_installed(store, 
     if (packages / "somtab/__init__.py").exists():
         pytest.skip("somtab is installed among the other packages")
     where = subprocess.check_output([sys.executable, "-I", "-S", "-c", code, saved, packages], text=True)
-    assert where.strip() == str(saved / "artifacts/somtab.zip/somtab/__init__.py")
+    assert re.search(r"/somtab-code-\w+/somtab/__init__.py$", where) and not Path(where.strip()).exists()
     assert pd.read_parquet("out.parquet").equals(pyfunc.predict(FRAME))
     requirements = (saved / "requirements.txt").read_text().split()
     assert all("==" in line and "+" not in line and not line.startswith("somtab") for line in requirements)
     assert not list(saved.rglob("*.pkl"))
+
+
+def test_the_logged_model_has_its_scores_and_is_the_runs_output_and_the_versions_source(store):
+    run = store.client.get_run(store.runs[1])
+    logged = find_logged_model(store.client, run, "model")
+    assert logged.status == "READY"
+    assert {metric.key: metric.value for metric in logged.metrics} == pytest.approx(
+        {"score/accuracy": 0.9, "score/log_loss": 0.1}
+    )
+    assert [(output.model_id, output.step) for output in run.outputs.model_outputs] == [(logged.model_id, 80)]
+    assert store.client.get_model_version("somtab", "2").source == logged.artifact_location
+
+
+def test_a_registration_that_was_cut_short_is_completed_without_a_second_logged_model(store, monkeypatch):
+    run = store.client.create_run("0").info.run_id
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr(type(store.client), "create_model_version", lambda *_, **__: 1 / 0)
+        register_model(store.uri, run, store.folders[0], "resumed")
+    assert register_model(store.uri, run, store.folders[0], "resumed") == "models:/resumed/1"
+    assert len(store.client.get_run(run).outputs.model_outputs) == 1
+    assert len(store.client.get_metric_history(run, "score/accuracy")) == 1
+
+
+def test_mlflows_loader_takes_a_runs_address_and_the_models_own_example(store):
+    import mlflow
+
+    model = mlflow.pyfunc.load_model(f"runs:/{store.runs[0]}/model")
+    assert model.metadata.get_output_schema().input_names() == ["prediction"]
+    assert model.predict(model.input_example).columns.tolist() == ["prediction", "large", "small"]
+
+
+def test_a_folder_is_registered_once_and_a_damaged_one_not_at_all(store, models):
+    printed = models("register", store.folders[0], "--name", "mine")
+    assert printed == models("register", store.folders[0], "--name", "mine")
+    assert printed.endswith("is registered as models:/mine/1\n")
+    assert content(resolve_model("models:/mine/1")) == content(store.folders[0])
+    damaged = shutil.copytree(store.folders[1], Path("damaged"))
+    (damaged / "model.safetensors").write_bytes(b"cut short")
+    assert "does not match its checksum" in models("register", damaged, "--name", "mine", status=1)
+
+
+def test_regressors_are_listed_by_task_and_sorted_by_their_own_scores(store, regressor, models):
+    for folder in (store.folders[0], *regressor.folders):
+        models("register", folder, "--name", "mixed")
+    assert models("list", "--name", "mixed").split()[:3] == ["version", "aliases", "task"]
+    for score in ("r2", "rmse", "scaled_crps"):
+        records = json.loads(models("list", "--name", "mixed", "--sort", score, "--json"))
+        assert [(one["version"], one["task"]) for one in records] == [
+            *((2, "regression"), (3, "regression"), (1, "classification"))
+        ]
+    assert re.search(r"task +regression\n", models("show", 2, "--name", "mixed"))
+    with pytest.raises(InputError, match="is for regression"):
+        SOMTabClassifier("models:/mixed/2").fit(FRAME[["x"]], [0, 1] * 3)
+
+
+def test_a_registered_regressor_answers_through_mlflows_loader(store, regressor):
+    import mlflow
+
+    model = mlflow.pyfunc.load_model(regressor.address)
+    direct = SOMTabRegressor(regressor.address).fit(FRAME.dropna()[["x", "c"]], [10, 20, 10, 20])
+    queries = FRAME.loc[[1, 4], ["x", "c"]]
+    answer = model.predict(FRAME, params={"quantiles": "0.05, 0.95"})
+    assert (answer.index.tolist(), answer.columns.tolist()) == ([1, 4], ["prediction", "q0.05", "q0.95"])
+    assert_array_equal(answer["prediction"], direct.predict(queries))
+    assert_array_equal(answer[["q0.05", "q0.95"]], direct.predict_quantiles(queries, [0.05, 0.95]))
+    assert model.predict(FRAME.assign(y=["10", "?", "20", "10", "?", "20"])).equals(answer[["prediction"]])
+    assert model.predict(model.input_example).shape == (1, 1)
+    with pytest.raises(ValueError, match="numbers with commas"):
+        model.predict(FRAME, params={"quantiles": "low"})

@@ -113,3 +113,26 @@ def test_the_files_keep_a_non_finite_loss_and_step_over_a_damaged_file(files, tm
     (tmp_path / "metrics" / "steps-0000001-0000002.json").write_text("{")
     (row,) = files.steps_after(0)
     assert math.isnan(row.values["loss"]) and "steps-0000001-0000002.json" in caplog.text
+
+
+def test_a_value_beyond_mlflows_limit_is_shortened_and_not_taken_for_a_change(uri, open_run):
+    for _ in range(2):
+        run = open_run(f"run.init_from={'x' * 7000}")
+        run.describe()
+    stored = open_client(uri).get_run(run.id).data
+    assert stored.params["run.init_from"].endswith("xx...")
+    assert "resumed.run.init_from" not in stored.tags
+
+
+def test_the_scores_of_a_regressor_are_logged_once_too(uri, open_run, files):
+    for time_ms in (1, 2):
+        files.add_scores(MetricRow(20, time_ms, {"real/r2": 0.5}))
+        run = deliver(open_run, files, [])
+    assert logged_steps(uri, run, "real/r2") == [20]
+
+
+def test_no_step_is_split_between_two_transactions(open_run, files, monkeypatch):
+    sizes = []
+    monkeypatch.setattr(MlflowRun, "log", lambda _, batch: sizes.append(sum(len(row.values) for row in batch)))
+    deliver(open_run, files, [MetricRow(step, 1, dict.fromkeys(map(str, range(300)), 0)) for step in range(1, 8)])
+    assert sizes == [900, 900, 300]
