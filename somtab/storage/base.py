@@ -59,6 +59,10 @@ class Folder(ABC):
     def discard_partial(self) -> None:
         """Remove what killed writers left directly inside. Call it only while nobody writes."""
 
+    def hoards_versions(self) -> bool:
+        """Whether replaced and deleted files go on taking space for ever, as they can in a versioned bucket."""
+        return False
+
     def upload(self, local_dir: str | Path) -> None:
         """Copy every file under `local_dir` into this folder."""
         root = Path(local_dir)

@@ -135,8 +135,6 @@ class S3Folder(Folder):
         """An interrupted PUT leaves nothing behind."""
 
     def hoards_versions(self) -> bool:
-        """Whether the bucket keeps replaced and deleted files for ever: it has versions, and no rule expires them."""
-
         def ask(s3: Any) -> bool:
             if s3.get_bucket_versioning(Bucket=self._bucket).get("Status") != "Enabled":
                 return False

@@ -10,16 +10,19 @@ import ray
 from ray.exceptions import GetTimeoutError, RayError
 
 from somtab.config.recipe import Recipe
-from somtab.distributed.cluster.connect import connect, usable_cores
+from somtab.distributed.cluster.connect import connect
 from somtab.distributed.cluster.failures import summarise
-from somtab.distributed.cluster.resources import Plan, describe_free, plan_resources, prior_selector
+from somtab.distributed.cluster.resources import Placement, describe_free, plan_resources, prior_selector
 from somtab.distributed.doctor import services
 from somtab.distributed.doctor.forecast import describe_duration, forecast, step_seconds, step_seconds_at_paper_pace
-from somtab.distributed.doctor.probes import PriorRate, Probe, TrainerRate
+from somtab.distributed.doctor.probes import NvidiaDriver, PriorRate, Probe, TrainerRate
 from somtab.errors import SomtabError
+from somtab.prior.sources import pin_sources
+from somtab.run.machine import usable_cores
 from somtab.run.preflight import settle_locations
 from somtab.storage.folder import Folder
 from somtab.storage.secrets import redact
+from somtab.tracking.provenance import code_fingerprint, describe_drift
 from somtab.training.schedule import Schedule
 
 logger = logging.getLogger(__name__)
@@ -28,6 +31,8 @@ Status = Literal["ok", "warning", "failed", "skipped"]
 _NOTICE_SECONDS = 20.0
 # Beyond the measuring itself, for imports and for compiling kernels.
 _ANSWER_SECONDS = 600.0
+# The oldest Linux driver for each major version of CUDA.
+_OLDEST_DRIVERS = {"11": 450, "12": 525, "13": 580}
 
 
 @dataclass(frozen=True)
@@ -55,7 +60,7 @@ class _Examination:
         self._recipe, self._seconds, self._wait, self._on_finding = recipe, seconds, wait, on_finding
         self.findings: list[Finding] = []
         self._scratch: Folder | None = None
-        self._plan: Plan | None = None
+        self._plan: Placement | None = None
         self._prior: PriorRate | None = None
         self._trainer: TrainerRate | None = None
 
@@ -66,6 +71,10 @@ class _Examination:
             with self._check("storage"):
                 self._scratch = stack.enter_context(services.scratch_folder(storage))
                 self._note("storage", "ok", services.describe_storage(storage))
+                if warning := services.version_warning(storage):
+                    self._note("versions", "warning", warning)
+            with self._check("own priors"):
+                self._recipe = pin_sources(recipe)
             with self._check("tracking"):
                 self._note("tracking", "ok", services.check_tracking(recipe))
             if recipe.run.corpus is not None:
@@ -83,6 +92,7 @@ class _Examination:
             where = f"this machine, of {usable_cores()} cores," if embedded else "the cluster"
             self._note("resources", "ok", f"{where} can run {self._plan}")
         with self._check("prior"), self._probe(num_cpus=1, label_selector=prior_selector()) as probe:
+            self._compare_code(probe, "prior")
             self._prior = self._answer(probe.prior_rate.remote(self._seconds))
             self._note("prior", "ok", _describe_prior(self._recipe, self._prior))
         if self._plan is None:
@@ -93,18 +103,34 @@ class _Examination:
                 self._examine_trainer(self._plan)
         self._forecast(embedded)
 
-    def _examine_trainer(self, plan: Plan) -> None:
+    def _examine_trainer(self, plan: Placement) -> None:
         device = "cuda" if plan.gpu else "cpu"
-        with self._probe(num_cpus=plan.threads, num_gpus=int(plan.gpu), label_selector=plan.selector) as probe:
+        options = {"num_cpus": plan.threads, "num_gpus": int(plan.gpu), "label_selector": plan.selector}
+        if plan.gpu:
+            from somtab.training.device import worker_environment  # it imports torch
+
+            options["runtime_env"] = {"env_vars": worker_environment(self._recipe)}
+        with self._probe(**options) as probe:
+            self._compare_code(probe, "trainer's")
             with self._check("storage"):
                 if self._scratch and not self._answer(probe.sees.remote(self._scratch, services.PROBE_FILE)):
                     raise SomtabError("the trainer's node cannot see run.storage. Use s3://... or a shared mount.")
+            if plan.gpu:
+                self._note("NVIDIA driver", *judge_driver(self._answer(probe.nvidia_driver.remote())))
             with self._check("kernels"):
-                backend = self._answer(probe.kernels.remote(device))
-                slow = plan.gpu and backend.startswith("plain")
-                self._note("kernels", "warning" if slow else "ok", f"Mamba-2 runs on {device} as {backend}")
+                backend, seconds = self._answer(probe.kernels.remote(device))
+                training = self._recipe.training
+                slow = plan.gpu and backend.startswith("plain") and training.mamba_backend != "plain"
+                detail = f"Mamba-2 runs on {device} in {training.precision} as {backend}"
+                self._note("kernels", "warning" if slow else "ok", detail)
+                if seconds:
+                    self._note("back ends", *judge_backends(seconds, training.mamba_backend))
             self._trainer = self._answer(probe.trainer_rate.remote(device, self._seconds))
             self._note("trainer", "ok", _describe_trainer(self._recipe, self._trainer))
+
+    def _compare_code(self, probe: Any, node: str) -> None:
+        if drift := describe_drift(code_fingerprint(), self._answer(probe.fingerprint.remote())):
+            self._note("code", "failed", f"the {node} node has {drift}. Give every node the same image.")
 
     def _forecast(self, embedded: bool) -> None:
         recipe, workers = self._recipe, self._recipe.workers
@@ -161,6 +187,28 @@ class _Examination:
         self.findings.append(Finding(check, status, redact(detail)))
         if self._on_finding:
             self._on_finding(self.findings[-1])
+
+
+def judge_driver(driver: NvidiaDriver) -> tuple[Status, str]:
+    """Whether the NVIDIA driver suits the CUDA that torch was built with."""
+    if driver.cuda is None:
+        return "failed", "this torch was built without CUDA. Install a CUDA build, as cluster/Dockerfile does."
+    if driver.version is None:
+        return "warning" if driver.works else "failed", "nvidia-smi gives no version. Check the driver on that node."
+    oldest, pair = _OLDEST_DRIVERS.get(driver.cuda.split(".")[0], 0), f"{driver.version} with CUDA {driver.cuda}"
+    if int(driver.version.split(".")[0]) < oldest:
+        # NVIDIA's compatibility package can bridge the gap on a data-centre card.
+        return "warning" if driver.works else "failed", f"{pair}, which wants {oldest} or later. Upgrade the driver."
+    return ("ok", pair) if driver.works else ("failed", f"{pair}, but CUDA does not start. Check the node's GPUs.")
+
+
+def judge_backends(seconds: dict[str, float], choice: str) -> tuple[Status, str]:
+    """Warn if the Mamba-2 back end that the recipe does not use is clearly the quicker."""
+    used, other = ("plain", "fused") if choice == "plain" else ("fused", "plain")
+    detail = f"a layer takes {seconds['fused'] * 1e3:.2f} ms fused and {seconds['plain'] * 1e3:.2f} ms in plain torch"
+    if seconds[other] < 0.9 * seconds[used]:
+        return "warning", f"{detail}. Try training.mamba_backend={other}"
+    return "ok", detail
 
 
 def _describe_prior(recipe: Recipe, rate: PriorRate) -> str:

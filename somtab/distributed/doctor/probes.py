@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import statistics
+import subprocess
 import time
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -12,6 +13,7 @@ from threadpoolctl import threadpool_limits
 
 from somtab.config.recipe import Recipe
 from somtab.storage.folder import Folder
+from somtab.tracking.provenance import code_fingerprint
 from somtab.training.batches import MicroBatch, make_batch
 from somtab.training.corpus import Corpus
 from somtab.training.schedule import Schedule, Shape
@@ -45,6 +47,15 @@ class TrainerRate:
     """Whether every timed micro-batch was cheaper than the mean."""
     largest: str | None
     """What became of the recipe's largest task, if there was time to try it."""
+
+
+@dataclass(frozen=True)
+class NvidiaDriver:
+    """A trainer's NVIDIA driver, and the CUDA that its torch was built with. None stands for one that is missing."""
+
+    version: str | None
+    cuda: str | None
+    works: bool
 
 
 def sample_batches(schedule: Schedule) -> list[tuple[int, int]]:
@@ -86,12 +97,26 @@ class Probe:
                 tasks += len(source(recipe, *batches.pop()).addresses)
         return PriorRate(tasks / (time.perf_counter() - began), tasks)
 
-    def kernels(self, device: str) -> str:
-        """Compare the fused kernels with plain torch where they are used, and name the back end."""
-        from somtab.model.backends import check_backend, describe_backend
+    def fingerprint(self) -> dict[str, str]:
+        """The code and the libraries on this node."""
+        return code_fingerprint()
 
-        check_backend(device, self._recipe.model)
-        return describe_backend(device, self._recipe.model)
+    def nvidia_driver(self) -> NvidiaDriver:
+        """The driver is read without CUDA, which is what fails when it is too old."""
+        import torch
+
+        command = ["nvidia-smi", "--query-gpu=driver_version", "--format=csv,noheader"]
+        try:
+            version = subprocess.run(command, capture_output=True, text=True, check=True, timeout=60).stdout.split()[0]
+        except (OSError, subprocess.SubprocessError, IndexError):
+            version = None
+        return NvidiaDriver(version, torch.version.cuda, torch.cuda.is_available())
+
+    def kernels(self, device: str) -> tuple[str, dict[str, float]]:
+        """Compile and check the kernels in the recipe's precision. Returns their name, and each back end's seconds."""
+        from somtab.training.device import prepare_kernels, time_backends
+
+        return prepare_kernels(self._recipe, device), time_backends(self._recipe, device)
 
     def trainer_rate(self, device: str, seconds: float) -> TrainerRate:
         """Time training on the recipe's shapes for about `seconds`, leaving out those that would take too long."""
@@ -111,14 +136,20 @@ class Probe:
             if predict_seconds(timings, flops(shape)) <= seconds / 3:
                 timings.append((flops(shape), self._time_batch(learner, shape)))
 
+        largest, mean = self._largest_shape(), mean_flops(self._schedule)
+        batch_seconds = predict_seconds(timings, mean)
+        share = shapes[: len(self._schedule.deal(1, self._recipe.workers.train)[0])]
+        if self._recipe.training.pack and (device == "cuda" or batch_seconds * len(share) <= seconds):
+            # Tasks that share a pass are quicker than each by itself. The first time warms up.
+            taken = min(self._time_batch(learner, *share) for _ in range(2))
+            batch_seconds = taken * mean / sum(map(flops, share))
         update_seconds = _time_update(learner)
         if update_seconds < seconds:  # the first update is a warm-up too, where a second is affordable
             update_seconds = _time_update(learner)
-        largest, mean = self._largest_shape(), mean_flops(self._schedule)
         affordable = device == "cuda" or predict_seconds(timings, flops(largest)) <= _LARGEST_ALLOWANCE * seconds
         return TrainerRate(
             device=torch.cuda.get_device_name() if device == "cuda" else "CPU",
-            batch_seconds=predict_seconds(timings, mean),
+            batch_seconds=batch_seconds,
             update_seconds=update_seconds,
             batches=len(timings),
             extrapolated=max(timings)[0] < mean,
@@ -143,17 +174,20 @@ class Probe:
             outcome += f", at a peak of {torch.cuda.max_memory_reserved() / 1e9:.1f} of {total / 1e9:.0f} GB"
         return outcome
 
-    def _time_batch(self, learner: Learner, shape: Shape) -> float:
-        """The values of a task do not change its cost, so they are noise here."""
-        size = self._recipe.training.micro_batch
-        X = np.random.default_rng(0).standard_normal((size, shape.rows, shape.features), dtype=np.float32)
-        y = np.tile(np.arange(shape.rows) % 2, (size, 1))
-        features = np.full(size, shape.features)
-        batch = MicroBatch(1, 0, self._schedule.addresses(1, 0), X, y, features, shape.n_context, [{}] * size)
+    def _time_batch(self, learner: Learner, *shapes: Shape) -> float:
+        batches = [self._noise(shape, index) for index, shape in enumerate(shapes)]
         began = time.perf_counter()
-        learner.accumulate([batch])
+        learner.accumulate(batches)
         learner.gradient[0].item()  # waits for the device
         return time.perf_counter() - began
+
+    def _noise(self, shape: Shape, index: int) -> MicroBatch:
+        """The values of a task do not change its cost."""
+        size = self._recipe.training.micro_batch
+        X = np.random.default_rng(0).standard_normal((size, shape.rows, shape.features), dtype=np.float32)
+        y = X[..., 0].copy() if self._recipe.task == "regression" else np.tile(np.arange(shape.rows) % 2, (size, 1))
+        features = np.full(size, shape.features)
+        return MicroBatch(1, index, self._schedule.addresses(1, index), X, y, features, shape.n_context, [{}] * size)
 
 
 def predict_seconds(timings: list[tuple[float, float]], flops: float) -> float:

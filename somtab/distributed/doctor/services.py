@@ -26,25 +26,48 @@ def scratch_folder(storage: str) -> Iterator[Folder]:
     """A folder inside `storage` that has passed every operation that a run uses, and is then removed."""
     root, name = open_folder(storage, _PATIENCE), f".doctor-{uuid.uuid4().hex}"
     folder, data = root / name, os.urandom(1 << 20)
-    folder.write(PROBE_FILE, data)
+    folder.write(PROBE_FILE, b"replaced next")
     try:
-        if folder.names() != [PROBE_FILE] or folder.read(PROBE_FILE) != data:
-            raise StorageError(f"{root} does not give back what was written to it. Use other storage.")
-        if folder.write_new(PROBE_FILE, b""):
-            raise StorageError(
-                f"{root} ignores conditional writes (If-None-Match), which keep two jobs out of one run. "
-                "Upgrade the service, or use other storage."
-            )
+        folder.write(PROBE_FILE, data)
+        _try_each_call(folder, data)
         yield folder
     finally:
         root.remove(name)
+
+
+def _try_each_call(folder: Folder, data: bytes) -> None:
+    def expect(holds: bool, fault: str) -> None:
+        if not holds:
+            raise StorageError(f"the storage at {folder} {fault}. Upgrade the service, or use other storage.")
+
+    expect(folder.read(PROBE_FILE) == data, "does not give back what was last written to it")
+    expect(folder.read_range(PROBE_FILE, 5, 9) == data[5:14], "does not give the part of a file that was asked for")
+    created = [folder.write_new("inner/new", content) for content in (b"first", b"second")]
+    expect(created == [True, False], "ignores conditional writes (If-None-Match), which keep two jobs out of one run")
+    listed = folder.names(), folder.sizes(), folder.exists("inner"), folder.exists(PROBE_FILE[:-1])
+    expected = ["inner", PROBE_FILE], {"inner/new": 5, PROBE_FILE: len(data)}, True, False
+    expect(listed == expected, "does not list the files that it has")
+    folder.remove("inner")
+    expect(not folder.exists("inner"), "still lists a file that was deleted")
+
+
+def version_warning(storage: str) -> str | None:
+    """Why a bucket may keep every file that a run replaces or prunes."""
+    root = open_folder(storage, _PATIENCE)
+    cure = "Add a lifecycle rule that expires noncurrent versions, as in docs/cluster.md."
+    try:
+        if root.hoards_versions():
+            return f"the bucket keeps every old version, so pruned checkpoints go on being billed. {cure}"
+    except StorageError:
+        return f"the bucket's settings cannot be read. If it keeps old versions, pruning frees nothing. {cure}"
+    return None
 
 
 def describe_storage(storage: str) -> str:
     """What `scratch_folder` showed, with the free space where that can be known."""
     root = open_folder(storage)
     free = f"; {shutil.disk_usage(root.path).free / 1e9:,.1f} GB free" if isinstance(root, LocalFolder) else ""
-    return f"wrote, listed and read in {root}{free}"
+    return f"made each kind of call that a run makes in {root}{free}"
 
 
 def check_tracking(recipe: Recipe) -> str:
