@@ -1,5 +1,6 @@
 """`somtab predict`: predict the rows of one file, given the labelled rows of another."""
 
+import logging
 import os
 import sys
 from contextlib import suppress
@@ -8,7 +9,7 @@ from typing import Annotated
 import typer
 
 from somtab.cli import file_options as files
-from somtab.cli.output import err, progress
+from somtab.cli.output import progress
 from somtab.errors import InputError, SomtabError
 
 app = typer.Typer()
@@ -83,7 +84,7 @@ def predict(
 
         with warnings_to_log(result.notes):
             prediction_page(result, progress).write(page)
-        err.print(f"report: {page}")
+        logging.getLogger(__name__).info("report: %s", page)
 
 
 def _levels(text: str) -> list[float]:

@@ -30,7 +30,6 @@ class HeldOut:
     truth: np.ndarray
     answers: dict[str, np.ndarray]
     """For each method, [rows, classes] probabilities, or the mean followed by the quantiles at `SCORED_LEVELS`."""
-    folds: int
 
 
 def cross_validate(estimator: Any, rows: TrainingRows, advance: Callable[[int], None]) -> HeldOut:
@@ -46,7 +45,7 @@ def cross_validate(estimator: Any, rows: TrainingRows, advance: Callable[[int], 
             truths.append(y[held])
         advance(1)
     joined = {method: np.concatenate([fold[method] for fold in answers]) for method in answers[0]}
-    return HeldOut(np.concatenate(truths), joined, len(truths))
+    return HeldOut(np.concatenate(truths), joined)
 
 
 def assign_folds(rows: TrainingRows) -> np.ndarray:

@@ -49,7 +49,7 @@ def _scores(page: Page, held: HeldOut, numeric: bool) -> None:
         regressed = {name: score_regression(held.truth, a[:, 0], a[:, 1:]) for name, a in held.answers.items()}
         header = ["RMSE", "CRPS", "R²", "Inside the 90% interval"]
         cells = {
-            n: [f"{s.rmse:.4g}", f"{s.crps:.4g}", f"{s.r2:.3f}", f"{s.coverage:.1%}"] for n, s in regressed.items()
+            n: [f"{s.rmse:.4g}", f"{s.crps:.4g}", f"{s.r2:z.3f}", f"{s.coverage:.1%}"] for n, s in regressed.items()
         }
         losses = {name: scores.rmse for name, scores in regressed.items()}
         caption = "RMSE is the size of a typical error, and CRPS scores the whole predicted range. Lower is better."
@@ -60,8 +60,8 @@ def _scores(page: Page, held: HeldOut, numeric: bool) -> None:
         losses = {name: scores.log_loss for name, scores in classified.items()}
         caption = "Log-loss scores the probabilities, and lower is better. Macro F1 gives every class the same weight."
     page.text(
-        f"Cross-validated: TRAIN was cut into {FOLDS} parts, and {count(len(held.truth), 'row')} of "
-        f"{count(held.folds, 'part')} were each predicted from the other parts. Expect such scores on new rows "
+        f"These scores are cross-validated: TRAIN was cut into {FOLDS} parts, and {count(len(held.truth), 'row')} "
+        "were each predicted from the parts that they are not in. Expect such scores on new rows "
         "only if they are like TRAIN's. The baselines are a default random forest, and one answer for all rows."
     )
     best = min(losses.values())

@@ -109,18 +109,20 @@ class Coding:
 
     def _codes(self, column: RawColumn) -> Encoded:
         cells = column.text.dictionary_encode()
-        words = cells.dictionary.to_pylist()
-        codes = [
-            self.missing_code
-            if word.lower() in MISSING and word not in self._code_of
-            else self._code_of.get(usual, self.unseen_code)
-            for word, usual in zip(words, self._vocabulary.spell(words), strict=True)
-        ]
+        codes = [self._code(word) for word in cells.dictionary.to_pylist()]
         return np.array(codes, dtype=np.float64)[cells.indices.to_numpy()]
+
+    def _code(self, word: str) -> float:
+        if word in self._code_of:
+            return self._code_of[word]
+        if word.lower() in MISSING:
+            return self.missing_code
+        return self._code_of.get(self._vocabulary.spell([word])[0], self.unseen_code)
 
     @cached_property
     def _code_of(self) -> dict[str, int]:
-        return {word: code for code, word in enumerate(self.texts)}
+        codes = {word: code for code, word in enumerate(self.texts)}
+        return codes | {word: codes[usual] for word, usual in self.spellings.items()}
 
     @cached_property
     def _vocabulary(self) -> Vocabulary:
@@ -241,10 +243,9 @@ def _counters(frame: Frame, codings: list[Coding], encoded: list[Encoded]) -> li
     if not suspects:
         return []
     head = (frame.whole or frame).take(slice(COUNTED_ROWS))
-    series = [column for _, column in head.items()]
     counters = []
     for i in suspects:
-        column = plain_numbers(series[i])
-        if counts_rows(read_numbers(column_of(series[i], i).text).values(0) if column is None else column, head):
+        column = plain_numbers(series := head.iloc[:, i])
+        if counts_rows(read_numbers(column_of(series, i).text).values(0) if column is None else column, head):
             counters.append(i)
     return counters if len(counters) < len(used) else counters[1:]

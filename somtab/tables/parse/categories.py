@@ -83,9 +83,9 @@ def _codes_by_case(words: Sequence[str]) -> list[str]:
     groups = defaultdict(list)
     for word in words:
         groups[word.lower()].append(word)
-    for key, group in groups.items():
+    for key, group in ((key, group) for key, group in groups.items() if len(group) > 1):
         ordinary = {key, key.upper(), key.title(), key.capitalize()}
-        if len(group) > 1 and ((len(key) <= 2 and key not in ("no", "ok")) or not ordinary.issuperset(group)):
+        if (len(key) <= 2 and key not in ("no", "ok")) or not ordinary.issuperset(group):
             return group
     return []
 

@@ -24,9 +24,9 @@ _MONTHS = (
     *("august", "september", "october", "november", "december"),
 )
 _MONTH_NUMBERS = {spelling: number for number, name in enumerate(_MONTHS, 1) for spelling in (name, name[:3], name[:4])}
+_ANY_MONTH = f"(?:{'|'.join(name[:3] for name in _MONTHS)})[a-z]*"
 _LIKE_A_DATE = (
-    r"(?is).*(?:\d{4}[-/年]|[-/年] ?\d{4}|\d[a-z]*[-/. 年]+\d+[a-z]*[-/., 月]+\d"
-    rf"|{'|'.join(name[:3] for name in _MONTHS)}).*"
+    rf"(?is).*(?:\d{{4}}[-/年]|[-/年] ?\d{{4}}|\d\w*\W+\d\w*\W+\d|\b{_ANY_MONTH}\W+\d|\d\w*\W+{_ANY_MONTH}).*"
 )
 _CLOCK = (
     r"(?P<hour>\d\d?):(?P<minute>[0-5]\d)(?::(?P<second>[0-5]\d(?:\.\d+)?))? ?(?P<half>[ap]m|)"

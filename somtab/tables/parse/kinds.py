@@ -11,14 +11,14 @@ import pyarrow.compute as pc
 from somtab.errors import InputError
 from somtab.tables.parse.column import Kind, RawColumn
 from somtab.tables.parse.dates import Calendar, dates_from_numbers, read_dates, read_times
-from somtab.tables.parse.numbers import Readings, read_numbers, unit_key
+from somtab.tables.parse.numbers import CURRENCY, Readings, read_numbers, unit_key
 from somtab.tables.parse.options import ReadOptions
 from somtab.tables.parse.text import MISSING_NUMBER, among, matches, quoted, text_array, to_mask
 
 _VALUE_KINDS: tuple[Kind, ...] = ("number", "date", "time")
-# How any number, date or time begins. Most columns of words end here, before the slow patterns.
+# How any number, date or time begins.
 _LIKE_A_VALUE = (
-    r"(?is)(?:[^a-z]*(?:\pN|inf|∞)|\W*(?:r\$|us[$d]|eur|gbp|chf)"
+    rf"(?is)(?:[^a-z]*(?:[0-9\x{{ff10}}-\x{{ff19}}∞]|inf)|\W*(?:{CURRENCY})\W*\d"
     r"|(?:jan|feb|ma[ry]|apr|ju[nl]|aug|sep|oct|nov|dec|mon|tue|wed|thu|fri|sat|sun).*\d).*"
 )
 _SAMPLE_CELLS = 1_000
@@ -58,7 +58,7 @@ def judge(parts: Sequence[RawColumn], options: ReadOptions) -> Feature:
         return Feature(parts, "number", [_only(np.full(len(p), np.nan)) for p in present])
 
     sample = _sample(parts[lead], present[lead])
-    if parts[lead].declared is None and not matches(sample, _LIKE_A_VALUE).any():
+    if parts[lead].declared is None and not _may_be_values(parts[lead], sample):
         return Feature(parts)
     calendar, serials = Calendar(year_first=options.date_order == "ymd"), False
     for kind in _VALUE_KINDS:
@@ -68,7 +68,7 @@ def judge(parts: Sequence[RawColumn], options: ReadOptions) -> Feature:
             continue
         readings = [read_as(kind, part, cells, calendar) for part, cells in zip(parts, present, strict=True)]
         feature = Feature(parts, kind, readings, calendar)
-        serials = kind == "number" and _any_dates(feature, present)
+        serials = kind == "number" and any(some.valid.any() for some in readings) and _any_dates(feature, present)
         if serials:
             continue  # serial numbers in one file, dates in the other
         if _holds_values(feature, present, lead) and _has_one_unit(feature):
@@ -122,10 +122,22 @@ def _sample(column: RawColumn, chosen: np.ndarray) -> pa.Array:
     return column.text.take(rows[:: max(1, len(rows) // _SAMPLE_CELLS)])
 
 
+def _may_be_values(column: RawColumn, sample: pa.Array) -> bool:
+    """A quick bound on `_holds_values`, which spares most columns of words the slow patterns."""
+    like = matches(sample.unique(), _LIKE_A_VALUE)
+    if column.source.is_file or like.all() or len(column.lines) >= 2 * _SAMPLE_CELLS:
+        return bool(like.any())
+    return _mostly_values(int(like.sum()), int((~like).sum()))
+
+
+def _mostly_values(values: int, words: int) -> bool:
+    return values > _FEW_NUMBERS and values >= 2 * words
+
+
 def _worth_trying(column: RawColumn, sample: pa.Array, kind: Kind, calendar: Calendar) -> bool:
     if column.declared is not None:
         return column.declared == kind
-    if kind == "number" and len(column.lines) <= _SAMPLE_CELLS:
+    if len(column.lines) <= _SAMPLE_CELLS:
         return True  # as cheap to read whole
     return bool(_read_text(kind, sample, calendar).valid.any())
 
@@ -149,7 +161,7 @@ def _holds_values(feature: Feature, present: list[np.ndarray], lead: int) -> boo
             continue
         words = part.text.filter(strays).unique().to_pylist()
         if not part.source.is_file:  # nobody can be asked, so a few words among many values count as missing
-            return len(np.unique(readings.values(0)[readings.valid])) >= max(_FEW_NUMBERS + 1, 2 * len(words))
+            return _mostly_values(len(np.unique(readings.values(0)[readings.valid])), len(words))
         if index == lead and not _are_strays(readings, strays, len(words)):
             if readings.valid.sum() > strays.sum() and len(words) > _FEW_WORDS:
                 part.source.warnings.append(

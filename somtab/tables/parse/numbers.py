@@ -17,10 +17,10 @@ _WHOLE = r"[+-]?(?:\d+|\d{1,3}(?:(?:,\d{3})+|(?:\.\d{3})+|(?:[ ']\d{3})+))"
 EXACT_INTEGERS = 2**53
 _INFINITY = r"(?i:[+-]?inf(?:inity)?)"
 _POINT_OR_THOUSANDS = r"[+-]?[1-9]\d{0,2}\.\d{3}"
-_CURRENCY = r"[$€£¥₹₩₽]|R\$|US\$|USD|EUR|GBP|CHF"
-_UNIT = r"%|°[CF]?|[kmμ]?g|[kcm]m|ms|ml|lbs?|" + _CURRENCY + r"| [A-Za-zμ][A-Za-zμ/]{0,7}[23]?"
+CURRENCY = r"[$€£¥₹₩₽₺₪₫₱฿]|(?:R|US|AU?|CA?|HK|NZ)\$|USD|EUR|GBP|CHF|CAD|AUD|JPY|CNY|INR|BRL|SEK|Rs\.?|zł|Kč"
+_UNIT = r"%|°[CF]?|[kmμ]?g|[kcm]m|ms|ml|lbs?|" + CURRENCY + r"| [A-Za-zμ][A-Za-zμ/]{0,7}[23]?"
 _DRESSED = (
-    rf"^(?P<open>\(?)(?P<sign>[+-]?)(?P<before>{_CURRENCY}|) ?(?P<inner>[+-]?)"
+    rf"^(?P<open>\(?)(?P<sign>[+-]?)(?P<before>{CURRENCY}|) ?(?P<inner>[+-]?)"
     r"(?P<digits>[.,]?\d(?:[\d.,' ]*\d)?\.?(?:[eE][+-]?\d+)?)"
     rf"(?P<minus>-?) ??(?P<after>{_UNIT}|)(?P<close>\)?)$"
 )

@@ -101,7 +101,7 @@ def _plain(value: Any) -> object:
     if isinstance(value, dt.datetime) and value.tzinfo:
         value = value.astimezone(dt.UTC).replace(tzinfo=None)
     if isinstance(value, dt.date | np.datetime64):
-        return np.datetime64(value, "us")
+        return np.array(value, dtype="datetime64[us]")[()]
     if isinstance(value, numbers.Integral | np.bool_):
         return Decimal(int(value))  # str() refuses an int of thousands of digits
     return float(value) if isinstance(value, numbers.Real | Decimal) else value
