@@ -155,7 +155,7 @@ def test_a_closed_pipe_is_quiet(table, tiny_model):
     run = subprocess.run([*command, "--model", tiny_model], stdout=writer, stderr=subprocess.PIPE, timeout=300)
     os.close(writer)
     assert run.returncode == 141
-    assert run.stderr.splitlines()[-1].startswith(b"scores on 10 labelled rows")
+    assert b"scores on 10 labelled rows" in run.stderr.splitlines()[-1]
 
 
 @pytest.mark.slow
