@@ -1,5 +1,6 @@
 import numpy as np
 import pandas as pd
+import pytest
 from sklearn.neighbors import KNeighborsClassifier
 
 from somtab.evaluation.cross_validation import GUESS, MODEL, assign_folds, cross_validate
@@ -20,6 +21,7 @@ def test_folds_are_equal_and_share_out_each_class():
     assert (counts.max() - counts.min()).max() <= 1
 
 
+@pytest.mark.slow
 def test_a_model_that_recalls_rows_gains_nothing_from_their_copies():
     held = cross_validate(KNeighborsClassifier(1), noise(3), lambda _: None)
     assert np.bincount(held.truth).tolist() == np.bincount(noise(3).y).tolist()

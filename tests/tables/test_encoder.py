@@ -85,6 +85,7 @@ DATES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("spellings", "kind", "expected"),
     [
@@ -308,6 +309,7 @@ def test_arrays_of_every_sort():
 CELLS = st.sampled_from([1, 1.0, "1", True, 0, 2.5, "a", " a", "B", "", None, NAN, pd.NA, "?", np.inf, "2020-01-01"])
 
 
+@pytest.mark.slow
 @given(st.lists(CELLS, min_size=2, max_size=30), st.randoms())
 def test_codes_depend_on_neither_row_order_nor_batching(cells, random):
     table = column(cells, object).assign(row_size=np.arange(len(cells)) / 2)

@@ -128,6 +128,7 @@ def test_bad_arff_names_the_line(read, text, message):
         read(text)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "target", "shape", "classes", "missing"),
     [

@@ -74,6 +74,7 @@ def test_a_messy_file_reads_like_its_clean_twin(read, name, target):
     assert rows(frame) == EXPECTED
 
 
+@pytest.mark.slow
 @given(
     st.lists(st.tuples(st.floats(allow_nan=False), st.text("ab ,;\t\"'\n#é", max_size=6)), min_size=1, max_size=8),
     st.sampled_from(",;\t|"),

@@ -64,6 +64,7 @@ def test_date_spellings(read, cell):
     assert values(read(column("2020-05-06", "", cell)).x) == [datetime(2020, 5, 6), None, datetime(2024, 1, 31)]
 
 
+@pytest.mark.slow
 @given(st.datetimes(datetime(1900, 1, 1), datetime(2099, 1, 1)))
 def test_dates_agree_with_the_standard_library(moment):
     moment = moment.replace(microsecond=0)
