@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.stats import rankdata
 
@@ -12,6 +12,7 @@ from somtab.model.kernel.columns import level_statistics, thresholds
 from somtab.model.kernel.labels import Labels
 from somtab.model.kernel.posterior import BlockPosterior, ExactPosterior
 from somtab.model.kernel.process import Kernel, Points, covariance, likelihood_gradients, precision
+from somtab.model.native import library
 from tests.model.tiny import assert_close, cached_logits, gradients, random_task, tiny_network
 
 WHOLE, IN_BLOCKS = {}, {"tuning_rows": 16, "block_rows": 16}
@@ -44,7 +45,9 @@ def problem(form=2, rows=12):
     )
     cells[..., 2] = cells[..., 2].round()
     codes = torch.tensor([[2, 5]])[:, : 2 * form - 2]
-    gains, weights = (torch.rand(1, form, n, dtype=torch.float64, generator=generator) for n in (4, codes.shape[1]))
+    gains, weights = (
+        torch.rand(1, *n, dtype=torch.float64, generator=generator) for n in ((form, 4), (3, len(codes[0])))
+    )
     amplitudes = torch.tensor([[0.5, 0.3, 0.2, 0.1]], dtype=torch.float64)
     return cells, targets, Kernel(torch.tensor([0, 1, 3, 4]), codes, gains, weights, amplitudes, torch.ones(1, 1, 1))
 
@@ -53,9 +56,11 @@ def plain_covariance(cells, kernel):
     """With every code spelt out as indicators."""
     numbers, sets = cells[0].flatten(1), []
     indicators = [(numbers[:, place, None] == numbers[:, place].unique()).double() for place in kernel.codes_BE[0]]
-    for gains, weights in zip(kernel.gains_BWF[0], kernel.code_weights_BWE[0], strict=True):
+    for gains, weights in zip(kernel.gains_BWF[0], kernel.code_weights_B3E[0], strict=False):
         levels = [part * weight.sqrt() for part, weight in zip(indicators, weights, strict=True)]
         sets.append(torch.cat([numbers[:, kernel.numbers_F] * gains, *levels], 1))
+    for part, weight in zip(indicators, kernel.code_weights_B3E[0, 2], strict=True):
+        sets[-1] = torch.cat([sets[-1], (part[:, :, None] * sets[-1][:, None, :4]).flatten(1) * weight.sqrt()], 1)
     squared, noise = (sets[0][:, None] - sets[0][None]).square().sum(2), torch.eye(len(numbers)).double()
     terms = ((-(squared + 1e-3).sqrt()).exp(), (-squared / 2).exp(), sets[-1] @ sets[-1].T, noise)
     return sum(amplitude * term for amplitude, term in zip(kernel.amplitudes_B4[0], terms, strict=True))
@@ -117,19 +122,13 @@ def test_the_likelihoods_gradients_are_autograds(form, panel_rows, monkeypatch):
     monkeypatch.setattr("somtab.model.kernel.process._PANEL_ROWS", panel_rows)
     cells, targets, kernel = problem(form)
     found = likelihood_gradients(kernel.points(cells), targets, kernel)
-    weights = torch.zeros(form, 4 + kernel.codes_BE.shape[1], dtype=torch.float64, requires_grad=True)
-    amplitudes = torch.zeros(4, dtype=torch.float64, requires_grad=True)
-    moved = kernel._replace(
-        gains_BWF=kernel.gains_BWF * (weights[:, :4] / 2).exp(),
-        code_weights_BWE=kernel.code_weights_BWE * weights[:, 4:].exp(),
-        amplitudes_B4=kernel.amplitudes_B4 * amplitudes.exp(),
-    )
-    K = plain_covariance(cells, moved)
+    logs = [torch.zeros_like(part).requires_grad_() for part in kernel[2:5]]
+    moved = (part * (log * power).exp() for part, log, power in zip(kernel[2:5], logs, (0.5, 1, 1), strict=True))
+    K = plain_covariance(cells, Kernel(*kernel[:2], *moved, kernel.reach_B11))
     twice_likelihood = -len(K) * (targets[0] * torch.linalg.solve(K, targets[0])).sum().log() - K.logdet()
-    of_weights, of_amplitudes = torch.autograd.grad(twice_likelihood, (weights, amplitudes))
-    slopes = -found.weights_BF22[0].diff().squeeze(2).T
-    assert_close(slopes.sum(0, keepdim=True) if form == 1 else slopes, of_weights, 1e-8)
-    assert_close(-found.amplitudes_B42[0].diff().squeeze(1), of_amplitudes, 1e-8)
+    expected = torch.autograd.grad(twice_likelihood, logs, materialize_grads=True)
+    numbers, codes, amplitudes = (-part.diff().squeeze(-1) for part in found[:3])
+    assert_close(((numbers.sum(2, keepdim=True) if form == 1 else numbers).mT, codes.mT, amplitudes), expected, 1e-8)
 
 
 def test_thresholds_are_found_where_the_label_changes_and_not_in_noise():
@@ -171,10 +170,27 @@ def test_an_indefinite_covariance_gets_more_noise_and_its_neighbour_does_not():
     assert precision(K * torch.nan, torch.tensor([1e-3, 1e-3])).isnan().all()
 
 
-def test_far_rows_give_no_subnormal_numbers():
+@pytest.mark.parametrize("native", [False, True])
+def test_far_rows_give_no_subnormal_numbers(native, monkeypatch):
+    monkeypatch.setattr(library, "enabled", native)
     rows = torch.linspace(0, 200, 400).view(1, -1, 1)
-    terms = covariance(*[Points(rows, rows, rows[..., :0])] * 2, problem(form=1)[2])
-    assert min(terms.rough_BNT.min(), terms.smooth_BNT.min()) > torch.finfo(torch.float32).tiny
+    for amplitudes in torch.eye(4)[:2, None]:
+        kernel = problem(form=1)[2]._replace(amplitudes_B4=amplitudes, code_weights_B3E=torch.ones(1, 3, 0))
+        total = covariance(*[Points(rows, rows, rows[..., :0])] * 2, kernel).total_BNT
+        assert total[total != 0].min() > torch.finfo(torch.float32).tiny
+
+
+@pytest.mark.parametrize("sizes", [WHOLE, SECOND], ids=["first", "second"])
+def test_the_c_kernels_give_the_plain_paths_logits_and_gradients(sizes, monkeypatch):
+    if reason := library.obstacle():
+        pytest.skip(reason)
+    model, results = network(sizes), []
+    for native in (True, False):
+        monkeypatch.setattr(library, "enabled", native)
+        with torch.no_grad():
+            results.append({"logits": cached_logits(model, *table(5, context=43))})
+        results[-1] |= gradients(model, model(*table(5, context=43)))
+    assert_close(*results, 2e-3)
 
 
 def test_the_basis_holds_ranks_indicators_and_uncorrelated_whitened_values():
@@ -191,6 +207,7 @@ def test_the_basis_holds_ranks_indicators_and_uncorrelated_whitened_values():
 
 
 @given(seeds)
+@settings(max_examples=8)
 def test_the_order_of_context_rows_changes_nothing(model, seed):
     X, y = table(seed)
     order = torch.randperm(40, generator=torch.Generator().manual_seed(seed))

@@ -15,8 +15,9 @@ PARTS = 10
 """A column of at most this many values gets an indicator for each. Any other gets a ramp for each decile."""
 CODED_COLUMNS = 8
 """At most this many columns get an equality term: those that look most like categories."""
-KINDS = {1: (0, 1, 2, *[3] * PARTS), 2: (0, 1, 2, *[3] * PARTS, *[4] * columns.STEPS, 5)}
-"""For each form of the head, what each number of a cell is: value, rank, whitened value, part, step or code."""
+KINDS = {1: (0, 1, 2, *[3] * PARTS), 2: (0, 1, 2, *[3] * PARTS, *[4] * columns.STEPS, 5, 6)}
+"""For each form of the head, what each number of a cell is: value, rank, whitened value, part, step, or the code
+in its two roles."""
 _CHUNK_ROWS = 4096
 
 
@@ -25,7 +26,7 @@ class Basis:
     """What the context says of each column. A padded or constant column expands to zeros.
 
     In the second form a cell ends with a code, which is only ever compared for equality. It stands for the indicators
-    of all the column's values, however many there are.
+    of all the column's values, however many there are. It comes twice, for the levels' effects and for their slopes.
     """
 
     sorted_BMT: Tensor
@@ -98,7 +99,7 @@ class Basis:
         if self.thresholds_BMS is not None and self.coded_BM is not None:
             numbers.append(2 * (X_BNM.unsqueeze(3) > self.thresholds_BMS.unsqueeze(1)).to(X_BNM.dtype))
             # A value that the context lacks lies between two places, and so equals none.
-            numbers.append((places_BNM * self.coded_BM.unsqueeze(1)).unsqueeze(3))
+            numbers.append((places_BNM * self.coded_BM.unsqueeze(1)).unsqueeze(3).expand(-1, -1, -1, 2))
         cells_BNMP = torch.cat(numbers, 3)
         cells_BNMP *= (self.distinct_BM > 1)[:, None, :, None]
         return cells_BNMP if self.centre_B1MP is None else cells_BNMP.sub_(self.centre_B1MP)

@@ -8,9 +8,9 @@ from torch.nn import functional
 
 from somtab.model.kernel.labels import Labels
 from somtab.model.kernel.layers import Mlp, further, side_by_side, soft_log
+from somtab.model.kernel.pairs import listen
 from somtab.model.kernel.posterior import Estimate, take_rows
 from somtab.model.layers import Linear, Norm
-from somtab.model.matmul import per_query
 
 # For each head, before any learning: logarithms of how sharply it favours rows that are near in the kernel's distance,
 # and rows for which the process predicts the same.
@@ -54,11 +54,7 @@ class Neighbours(nn.Module):
         predicted_BQHF = functional.pad(predicted_BQC.detach(), (0, 1), value=1).unsqueeze(2) * alike_H.unsqueeze(1)
         queries_BQHP = side_by_side(self.query(self.row_norm(rows_BQD)).unflatten(2, (HEADS, -1)), predicted_BQHF)
         further_BQT, nearest_BQ1 = further(estimate.distance_BQT, reach_B11)
-        values_BTF, sums = functional.pad(values_BTF, (0, 1), value=1), []
-        for queries_BQP, keys_BTP, near in zip(queries_BQHP.unbind(2), keys_BTHP.unbind(2), near_H, strict=True):
-            scores_BQT = per_query(queries_BQP, keys_BTP.mT).addcmul_(further_BQT, -near)
-            sums.append(per_query((scores_BQT - scores_BQT.amax(2, keepdim=True)).clamp_min(-30).exp_(), values_BTF))
-        sums_BQHF = torch.stack(sums, 2)
+        sums_BQHF = listen(queries_BQHP, keys_BTHP, further_BQT, near_H, functional.pad(values_BTF, (0, 1), value=1))
         mass_BQH1 = sums_BQHF[..., -1:]
         return sums_BQHF[..., :-1] / mass_BQH1, torch.cat(
             [mass_BQH1.squeeze(3).clamp(max=300).log() / 3, nearest_BQ1], 2

@@ -35,6 +35,8 @@ class ErrorRecord(NamedTuple):
     lead_B11: Tensor
     """How much better the first scale did."""
     task_B1H: Tensor
+    range_B12: Tensor
+    """The least and the greatest target. An end that several rows share is a bound, and counts as infinitely far."""
 
 
 class QuantileReadout(nn.Module):
@@ -44,7 +46,7 @@ class QuantileReadout(nn.Module):
         super().__init__()
         hidden = 2 * width
         self.task = Linear(width + 13, hidden, gain=0.6)
-        self.evidence = Mlp(7 * HEADS + 8, hidden, hidden)
+        self.evidence = Mlp(7 * HEADS + 9, hidden, hidden)
         self.row_norm = Norm(row_width)
         self.row = Linear(row_width, hidden, gain=0.1)
         self.output = Mlp(hidden, hidden, 2 * quantiles.CONTROLS + 4 * HEADS + 1, gain=0.03)
@@ -80,7 +82,8 @@ class QuantileReadout(nn.Module):
         task_BF = torch.cat([task_BH, misses_B22[:, 0] / 2 + 0.5, leads_B2, ties_B1, 3 * ends_B2, *moments], 1)
         task_BF = torch.cat([task_BF, task_BF.new_full((tasks, 1), math.log(min(rows, 2000) / 200))], 1)
         lead_B11, task_B1H = leads_B2.mean(1)[:, None, None], self.task(task_BF).unsqueeze(1)
-        record = ErrorRecord(size_B12, shapes_B2K, scores, knots_BF, lead_B11, task_B1H)
+        range_B2 = torch.where(ends_B2 * rows > 1.5, y_BT.new_tensor([-torch.inf, torch.inf]), y_BT[:, [0, -1]])
+        record = ErrorRecord(size_B12, shapes_B2K, scores, knots_BF, lead_B11, task_B1H, range_B2.unsqueeze(1))
         return record, torch.cat([errors_BT2, errors_BT2.abs(), labels.targets_BTC * 2**0.5], 2)
 
     def forward(
@@ -93,10 +96,15 @@ class QuantileReadout(nn.Module):
         apart_BQH2 = ((targets_BQH2 - mean_BQ2.unsqueeze(2)) / deviation_BQ2.unsqueeze(2)).asinh()
         medians_BQ1 = _from_scores(mean_BQ2[..., 1:], record.scores, record.knots_BF)
         gap_BQ1 = ((medians_BQ1 - mean_BQ2[..., :1]) / deviation_BQ2[..., :1]).asinh()
+        # The second scale cannot leave the targets' range, so near its ends and past them the first has more say.
+        inside_BQ1 = (mean_BQ2[..., :1] - record.range_B12[..., :1]).minimum(
+            record.range_B12[..., 1:] - mean_BQ2[..., :1]
+        )
+        beyond_BQ1 = (2 - inside_BQ1.detach() / deviation_BQ2[..., :1]).clamp(0, 3)
         local_BQF = torch.cat([errors_BQH2.asinh(), widths_BQH2, apart_BQH2], 3).flatten(2)
         own = (mean_BQ2.asinh(), (deviation_BQ2 + 0.01).log() / 2 + 0.5, gap_BQ1, medians_BQ1.asinh(), record.lead_B11)
 
-        hidden_BQH = self.evidence(side_by_side(local_BQF, told[1], *own)) + record.task_B1H
+        hidden_BQH = self.evidence(side_by_side(local_BQF, told[1], beyond_BQ1, *own)) + record.task_B1H
         outputs_BQF = self.output(hidden_BQH + self.row(self.row_norm(rows_BQD)))
         controls_BQF, trust_BQF, choice_BQ1 = outputs_BQF.split([2 * quantiles.CONTROLS, 4 * HEADS, 1], 2)
         shift_BQH2, widen_BQH2 = trust_BQF.unflatten(2, (HEADS, 4)).split(2, dim=3)
@@ -108,7 +116,7 @@ class QuantileReadout(nn.Module):
             * quantiles.bend(record.shapes_B2K[:, None, scale], controls_BQ2F[:, :, scale])
             for scale in range(2)
         )
-        weight_BQ1 = (2 * choice_BQ1 + record.lead_B11).sigmoid()
+        weight_BQ1 = (2 * choice_BQ1 + record.lead_B11 + 2 * beyond_BQ1 * (record.lead_B11 + 1).sigmoid()).sigmoid()
         answer_BQK = weight_BQ1 * plain_BQK + (1 - weight_BQ1) * _from_scores(
             ranked_BQK, record.scores, record.knots_BF
         )

@@ -201,7 +201,7 @@ class BlockPosterior:
         spread_BF = (some.joint_BNF - some.joint_BNF.mean(1, keepdim=True)).square().mean(1)
         spread_BM = cells_BTMP.new_zeros(tasks, features).index_add_(1, kernel.numbers_F // size, spread_BF)
         # The inducing rows miss most rare levels, so a level's own effect is a reason to keep its rows together.
-        codes_BE = kernel.code_weights_BWE[:, 0] + kernel.amplitudes_B4[:, 2:3] * kernel.code_weights_BWE[:, -1]
+        codes_BE = kernel.code_weights_B3E[:, ::2].sum(1) + kernel.amplitudes_B4[:, 2:3] * kernel.code_weights_B3E[:, 1]
         differs_BE = (some.codes_BNE != some.codes_BNE.flip(1)).to(codes_BE.dtype).mean(1)
         column_B = spread_BM.scatter_add_(1, kernel.codes_BE // size, codes_BE * differs_BE).argmax(1)
 

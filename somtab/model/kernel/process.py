@@ -6,12 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-# Keeps the square root's slope finite between equal rows.
-_SOFTENING = 1e-3
-# Beyond this squared distance the Gaussian term is nil, and going on would reach slow subnormal numbers.
-_FAR = 60.0
+from somtab.model.kernel.pairs import SOFTENING, Pairing, combine, pull_back
+
 # A panel of this many rows by a thousand stays in a CPU's cache.
-_PANEL_ROWS = 128
+_PANEL_ROWS = 192
 
 
 class Points(NamedTuple):
@@ -35,6 +33,7 @@ class Kernel(NamedTuple):
 
     The W sets of gains are one for the distance and one for the linear term, or a single one for both. A code counts
     as its indicators would: twice its weight in d^2 if it differs, and its weight in <a, b> if it does not.
+    Each code has a third weight, with which it gives every level slopes of its own: a further multiple of <a, b>.
     """
 
     numbers_F: Tensor
@@ -42,7 +41,8 @@ class Kernel(NamedTuple):
     codes_BE: Tensor
     """The places of the codes."""
     gains_BWF: Tensor
-    code_weights_BWE: Tensor
+    code_weights_B3E: Tensor
+    """In the distance, in the linear term, and for the slopes."""
     amplitudes_B4: Tensor
     """Rough, smooth, linear and noise."""
     reach_B11: Tensor
@@ -58,26 +58,25 @@ class Kernel(NamedTuple):
     def own_variance(self, rows: Points) -> Tensor:
         """k(a, a) and the noise, [B, N]."""
         rough, smooth, linear, noise = self.amplitudes_B4.unsqueeze(2).unbind(1)
-        lengths_BN = rows.additive_BNF.square().sum(2) + self.code_weights_BWE[:, -1].sum(1, keepdim=True)
-        return rough * torch.e ** -(_SOFTENING**0.5) + smooth + linear * lengths_BN + noise
+        _, effects_B1, slopes_B1 = self.code_weights_B3E.sum(2, keepdim=True).unbind(1)
+        lengths_BN = rows.additive_BNF.square().sum(2) * (1 + slopes_B1) + effects_B1
+        return rough * torch.e ** -(SOFTENING**0.5) + smooth + linear * lengths_BN + noise
 
 
 class Covariance(NamedTuple):
-    """The kernel between two sets of rows, and its terms."""
+    """The kernel between two sets of rows, and what its gradient needs."""
 
     total_BNT: Tensor
     distance_BNT: Tensor
-    rough_BNT: Tensor
-    smooth_BNT: Tensor
-    equal_BEF: Tensor
-    """1 where a code is the same, with the N x T pairs on one axis."""
+    pairing: Pairing
 
 
 class Gradients(NamedTuple):
     """Twice the log-likelihood's slope in each log-weight is `fit - cost`. The last axis holds those two."""
 
-    weights_BF22: Tensor
-    """For the numbers and then the codes: in the distance, and in the linear term."""
+    numbers_BF22: Tensor
+    """In the distance, and in the linear term."""
+    codes_BE32: Tensor
     amplitudes_B42: Tensor
     error_B: Tensor
     """The leave-one-out squared error."""
@@ -90,23 +89,16 @@ def covariance(
 ) -> Covariance:
     """The kernel between scaled rows, without the noise."""
     inner_BNT = product(rows.joint_BNF, context.joint_BNF.mT)
-    shared = rows.additive_BNF is rows.joint_BNF
-    linear_BNT = inner_BNT if shared else product(rows.additive_BNF, context.additive_BNF.mT)
-    lengths_BN = rows.joint_BNF.square().sum(2) + 2 * kernel.code_weights_BWE[:, 0].sum(1, keepdim=True)
-    equal_BENT = inner_BNT.new_empty(*kernel.codes_BE.shape, *inner_BNT.shape[1:])
-    if equal_BENT.numel():
-        codes_BEN, codes_BET = rows.codes_BNE.mT.contiguous(), context.codes_BNE.mT.contiguous()
-        torch.eq(codes_BEN.unsqueeze(3), codes_BET.unsqueeze(2), out=equal_BENT)
-        matched = (kernel.code_weights_BWE @ equal_BENT.flatten(2)).unflatten(2, inner_BNT.shape[1:]).unbind(1)
-        inner_BNT, linear_BNT = inner_BNT + matched[0], linear_BNT + matched[-1]
-    lengths_BNT = lengths_BN.unsqueeze(2) + context.joint_BNF.square().sum(2).unsqueeze(1)
-    squared_BNT = lengths_BNT.sub_(inner_BNT, alpha=2).clamp_min(0)
-    distance_BNT = (squared_BNT + _SOFTENING).sqrt_()
-    rough_BNT = distance_BNT.clamp(max=_FAR / 2).neg_().exp_()
-    smooth_BNT = squared_BNT.clamp(max=_FAR).mul_(-0.5).exp_()
-    rough, smooth, linear, _ = kernel.amplitudes_B4[:, :, None, None].unbind(1)
-    total_BNT = (rough * rough_BNT).addcmul_(smooth, smooth_BNT).addcmul_(linear, linear_BNT)
-    return Covariance(total_BNT, distance_BNT, rough_BNT, smooth_BNT, equal_BENT.flatten(2))
+    linear_B11 = kernel.amplitudes_B4[:, 2, None, None]
+    if rows.additive_BNF is rows.joint_BNF:
+        linear_BNT = linear_B11 * inner_BNT
+    else:
+        linear_BNT = product(linear_B11 * rows.additive_BNF, context.additive_BNF.mT)
+    joint_B1E, effects_B1E, slopes_B1E = kernel.code_weights_B3E.split(1, dim=1)
+    weights_B3E = torch.cat([joint_B1E, linear_B11 * effects_B1E, slopes_B1E], 1)
+    pairing = Pairing(rows.codes_BNE, context.codes_BNE.mT, kernel.amplitudes_B4[:, :2], weights_B3E, linear_BNT)
+    lengths = (torch.linalg.vecdot(side.joint_BNF, side.joint_BNF) for side in (rows, context))
+    return Covariance(*combine(pairing, inner_BNT, *lengths), pairing)
 
 
 @torch.no_grad()
@@ -150,36 +142,28 @@ def likelihood_gradients(context: Points, targets_BTC: Tensor, kernel: Kernel) -
     variance_B = (coefficients_BTC * targets_BTC).sum(2).mean(1).clamp_min(1e-6)
     scaled_BTC = coefficients_BTC / variance_B[:, None, None]
 
-    rough, smooth, linear, _ = kernel.amplitudes_B4[:, :, None, None].unbind(1)
-    numbers_BF22, codes_BE22 = (joint_BTF.new_zeros(tasks, count, 2, 2) for count in (numbers, codes_BTE.shape[2]))
-    traces_B42, degrees_BT2 = joint_BTF.new_zeros(tasks, 4, 2), joint_BTF.new_zeros(tasks, rows, 2)
-    numbers_BF22[..., 1, 0] = (coefficients_BTC.mT @ additive_BTF).square().sum(1) / variance_B.unsqueeze(1)
+    numbers_BF22, degrees_BT2 = joint_BTF.new_zeros(tasks, numbers, 2, 2), joint_BTF.new_zeros(tasks, rows, 2)
+    decays_B22, codes_B23E = joint_BTF.new_zeros(tasks, 2, 2), joint_BTF.new_zeros(tasks, 2, 3, codes_BTE.shape[2])
     for span, terms in zip(spans, panels, strict=True):
         seen = slice(span.stop)
-        # -2 dk/d(d^2)
-        slope_BNT = (rough * terms.rough_BNT).div_(terms.distance_BNT).addcmul_(smooth, terms.smooth_BNT)
-        slope_BNT.diagonal(span.start, 1, 2).zero_()
         both_B2NT = torch.stack([coefficients_BTC[:, span] @ scaled_BTC[:, seen].mT, precision_BTT[:, span, seen]], 1)
         both_B2NT[..., : span.start] *= 2  # each of these pairs stands for its mirror image too
-        for place, term_BNT in enumerate((terms.rough_BNT, terms.smooth_BNT)):
-            traces_B42[:, place] += (both_B2NT * term_BNT.unsqueeze(1)).sum((2, 3))
-        traces_B42[:, 3] += both_B2NT.diagonal(span.start, 2, 3).sum(2)
-        numbers_BF22[..., 1, 1] += (both_B2NT[:, 1] @ additive_BTF[:, seen]).mul_(additive_BTF[:, span]).sum(1)
+        of_decays, of_codes, linear_B2NT, mixed_B2NT = pull_back(terms.pairing, terms.distance_BNT, both_B2NT)
+        decays_B22 += of_decays
+        codes_B23E += of_codes * terms.pairing.weights_B3E.unsqueeze(1)
         # Sums (a_f - b_f)^2 over the pairs for every f with one matrix product, as a graph Laplacian does.
-        mixed_B2NT = both_B2NT * slope_BNT.unsqueeze(1)
+        mixed_B2NT.diagonal(span.start, 2, 3).zero_()
         degrees_BT2[:, span] += mixed_B2NT.sum(3).mT / 2
         degrees_BT2[:, seen] += mixed_B2NT.sum(2).mT / 2
-        products_B2NF = (mixed_B2NT.flatten(1, 2) @ joint_BTF[:, seen]).unflatten(1, (2, -1))
-        numbers_BF22[:, :, 0] += products_B2NF.mul_(joint_BTF[:, None, span]).sum(2).mT
-        if codes_BTE.shape[2]:
-            for place, pairs_B2NT in enumerate((mixed_B2NT, both_B2NT)):
-                codes_BE22[:, :, place] += (pairs_B2NT.flatten(2) @ terms.equal_BEF.mT).mT
+        for place, (pairs_B2NT, values_BTF) in enumerate(((mixed_B2NT, joint_BTF), (linear_B2NT, additive_BTF))):
+            products_B2NF = (pairs_B2NT.flatten(1, 2) @ values_BTF[:, seen]).unflatten(1, (2, -1))
+            numbers_BF22[:, :, place] += products_B2NF.mul_(values_BTF[:, None, span]).sum(2).mT
     numbers_BF22[:, :, 0] -= joint_BTF.square().mT @ degrees_BT2
-    codes_BE22[:, :, 0] -= degrees_BT2.sum(1, keepdim=True)
-    weights_BF22 = torch.cat([numbers_BF22, codes_BE22 * kernel.code_weights_BWE.mT.unsqueeze(3)], 1)
-    traces_B42[:, 2] = weights_BF22[:, :, 1].sum(1)
-    weights_BF22[:, :, 1] *= linear
+    numbers_BF22[:, :, 1] *= kernel.amplitudes_B4[:, 2, None, None]
+    noise_B2 = torch.stack([(coefficients_BTC * scaled_BTC).sum((1, 2)), precision_BTT.diagonal(0, 1, 2).sum(1)], 1)
+    amplitudes_B42 = torch.stack([*decays_B22.unbind(2), noise_B2, noise_B2], 1) * kernel.amplitudes_B4.unsqueeze(2)
+    amplitudes_B42[:, 2] = numbers_BF22[:, :, 1].sum(1) + codes_B23E[:, :, 1].sum(2)
 
     residuals_BTC = coefficients_BTC / precision_BTT.diagonal(dim1=1, dim2=2).unsqueeze(2)
     error_B = residuals_BTC.square().sum(2).mean(1)
-    return Gradients(weights_BF22, traces_B42 * kernel.amplitudes_B4.unsqueeze(2), error_B, variance_B)
+    return Gradients(numbers_BF22, codes_B23E.permute(0, 3, 2, 1), amplitudes_B42, error_B, variance_B)

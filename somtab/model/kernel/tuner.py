@@ -65,7 +65,7 @@ class _Numbers(NamedTuple):
 
     @property
     def places_BF(self) -> Tensor:
-        return torch.cat([self.numbers_F.expand(len(self.codes_BE), -1), self.codes_BE], 1)
+        return torch.cat([self.numbers_F.expand(len(self.codes_BE), -1), self.codes_BE, self.codes_BE + 1], 1)
 
 
 class Tuner(nn.Module):
@@ -91,7 +91,10 @@ class Tuner(nn.Module):
             early_BTMP, early_labels = cells_BTMP[:, some], Labels.of(y_BT[:, some], cells_BTMP.dtype)
 
         shape_B5, live_BMP1 = cells_BTMP.new_tensor(_START[self.form]), numbers.live_BMP.unsqueeze(3)
-        log_weights_BMPW = numbers_BMPH = task_BH = cells_BTMP.new_zeros(())
+        numbers_BMPH = task_BH = cells_BTMP.new_zeros(())
+        log_weights_BMPW = MASKED * (live_BMP1 - 1).repeat(1, 1, 1, self.form)
+        if self.form == 2:
+            log_weights_BMPW[:, :, -1, 0] = -MASKED
         for left, layer in zip(reversed(range(len(self.rounds))), self.rounds, strict=True):
             assert isinstance(layer, Round)
             numbers_BMPH, task_BH = layer(
@@ -103,7 +106,7 @@ class Tuner(nn.Module):
             log_weights_BMPW = log_weights_BMPW + change_BMPW + layer.trust * news.weight_step_BMPW
             shape_B5 = shape_B5 + layer.shape_change(task_BH) + news.shape_step_B5
             with torch.set_grad_enabled(torch.is_grad_enabled() and not left):
-                kernel = _kernel(log_weights_BMPW - MASKED * (1 - live_BMP1), shape_B5, numbers)
+                kernel = _kernel(log_weights_BMPW, shape_B5, numbers)
             if left:
                 sample = (cells_BTMP, labels) if left == 1 else (early_BTMP, early_labels)
                 news = _likelihood_news(*sample, numbers, kernel)
@@ -121,9 +124,10 @@ def _kernel(log_weights_BMPW: Tensor, shape_B5: Tensor, numbers: _Numbers) -> Ke
     amplitudes_B4 = torch.cat([shares_B3[:, :2], shares_B3[:, 2:] / total_B1, shape_B5[:, 4:].exp() + _LEAST_NOISE], 1)
     gains_BWF = (weights_BWF.index_select(2, numbers.numbers_F) + 1e-12).sqrt()
     live_B1E = numbers.live_BMP.flatten(1).gather(1, numbers.codes_BE).unsqueeze(1)
-    codes_BWE = (weights_BWF.take_along_dim(numbers.codes_BE.unsqueeze(1), 2) + 1e-12) * live_B1E
+    effects_BWE, slopes_BWE = (weights_BWF.take_along_dim(numbers.codes_BE.unsqueeze(1) + role, 2) for role in (0, 1))
+    codes_B3E = torch.stack([effects_BWE[:, 0], effects_BWE[:, -1], slopes_BWE[:, -1] / total_B1], 1)
     reach_B11 = total_B1.sqrt().unsqueeze(2)
-    return Kernel(numbers.numbers_F, numbers.codes_BE, gains_BWF, codes_BWE, amplitudes_B4, reach_B11)
+    return Kernel(numbers.numbers_F, numbers.codes_BE, gains_BWF, codes_B3E * live_B1E, amplitudes_B4, reach_B11)
 
 
 @torch.no_grad()
@@ -147,15 +151,16 @@ def _marginal_news(basis: Basis, cells_BTMP: Tensor, labels: Labels) -> tuple[_N
         cells_BTMP[:, 0, :, None, :0],
     )
     if basis.coded_BM is not None:
-        pairs_BM, alike_BM, whole_BM, rest_BM = columns.level_statistics(cells_BTMP[..., 1], labels).unbind(2)
-        variance_BMP[..., -1] = live_BMP[..., -1] * (1 - (pairs_BM + 1) / rows)
-        between_BMP[..., -1], explained_BMP[..., -1] = alike_BM.clamp(0, 1), whole_BM.clamp_min(0).square()
-        evidence_BMP[..., -1] = (3 * rest_BM.clamp_min(0)).square()  # one code stands for many numbers
-        levels = ((pairs_BM + 0.05).log() / 3, 2 * alike_BM.clamp(-1, 1), whole_BM.asinh() / 2, rest_BM.asinh() / 2)
-        levels_BM14 = torch.stack(levels, 2).unsqueeze(2)
-        plain_MP[:, -1] = False
+        pairs_BM1, alike_BM1, whole_BM1, rest_BM1 = columns.level_statistics(cells_BTMP[..., 1], labels).split(1, 2)
+        variance_BMP[..., -2:] = live_BMP[..., -2:] * (1 - (pairs_BM1 + 1) / rows)
+        between_BMP[..., -2:], explained_BMP[..., -2:] = alike_BM1.clamp(0, 1), whole_BM1.clamp_min(0).square()
+        # One code stands for many numbers. Slopes leave no trace in a column alone, so they start with some credit.
+        evidence_BMP[..., -2:] = torch.cat([(3 * rest_BM1.clamp_min(0)).square(), rest_BM1.clamp_min(0) * 4 + 8], 2)
+        levels = ((pairs_BM1 + 0.05).log() / 3, 2 * alike_BM1.clamp(-1, 1), whole_BM1.asinh() / 2, rest_BM1.asinh() / 2)
+        levels_BM14 = torch.stack(levels, 3)
+        plain_MP[:, -2:] = False
         coded_BE = live_BMP[..., -1].argsort(dim=1, descending=True, stable=True)[:, : live_BMP[..., -1].sum(1).max()]
-        codes_BE = coded_BE * size + size - 1
+        codes_BE = coded_BE * size + size - 2
     numbers = _Numbers(variance_BMP, live_BMP.to(cells_BTMP.dtype), plain_MP.flatten().nonzero().squeeze(1), codes_BE)
 
     sizes = (
@@ -177,8 +182,16 @@ def _likelihood_news(cells_BTMP: Tensor, labels: Labels, numbers: _Numbers, kern
     """What the likelihood wants of each weight and of the kernel's shape, and a step in that direction."""
     gradients = likelihood_gradients(kernel.points(cells_BTMP), labels.targets_BTC, kernel)
     sets = kernel.gains_BWF.shape[1]
-    slopes_BFW2 = gradients.weights_BF22.sum(2, keepdim=True) if sets == 1 else gradients.weights_BF22
-    weights_BFW = torch.cat([kernel.gains_BWF.square(), kernel.code_weights_BWE], 2).mT / kernel.reach_B11.square()
+    slopes_BFW2, weights_BFW = gradients.numbers_BF22, kernel.gains_BWF.square().mT / kernel.reach_B11.square()
+    if sets == 1:
+        slopes_BFW2 = slopes_BFW2.sum(2, keepdim=True)
+    else:  # The codes follow in their two roles. The second has no part in the distance.
+        codes_BE32, codes_BE3 = gradients.codes_BE32, kernel.code_weights_B3E.mT
+        slopes_BFW2 = torch.cat(
+            [slopes_BFW2, codes_BE32[:, :, :2], functional.pad(codes_BE32[:, :, 2:], (0, 0, 1, 0))], 1
+        )
+        effects_BE2 = codes_BE3[..., :2] / kernel.reach_B11.square()
+        weights_BFW = torch.cat([weights_BFW, effects_BE2, functional.pad(codes_BE3[..., 2:], (1, 0))], 1)
     found_BFW3 = torch.cat([slopes_BFW2 * labels.outputs_B11.unsqueeze(3), weights_BFW.unsqueeze(3)], 3)
     all_BFW3 = found_BFW3.new_zeros(*numbers.live_BMP.flatten(1).shape, sets, 3)
     all_BFW3.scatter_(1, numbers.places_BF[:, :, None, None].expand_as(found_BFW3), found_BFW3)
