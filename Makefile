@@ -4,7 +4,7 @@ BIN := .venv/bin
 PIP := $(BIN)/pip install --quiet --constraint constraints.txt
 PYTEST := $(BIN)/pytest --numprocesses 2 --dist loadfile
 
-.PHONY: pretrain test test-fast soak lint bench setup setup-dev docs
+.PHONY: pretrain test test-fast soak gpu-check lint bench setup setup-dev docs
 
 pretrain: setup
 	$(BIN)/somtab pretrain $(RECIPE) $(ARGS)
@@ -18,6 +18,9 @@ test-fast: setup-dev
 soak: setup-dev
 	tests/soak/install.sh
 	$(BIN)/pytest -m soak -s $(ARGS)
+
+gpu-check: setup-dev
+	$(BIN)/python -m benchmarks.gpu_check $(ARGS)
 
 lint: setup-dev
 	$(BIN)/ruff check .

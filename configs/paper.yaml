@@ -2,6 +2,9 @@
 # Every key's default is the paper's value. `somtab config paper` prints them all.
 format_version: 1
 
+training:
+  recompute_above: auto
+
 # The paper allows an occasional duplicate column. Without this, about a quarter of the numerical columns are one.
 prior:
   observation: {twin_noise: [0.2, 1.0]}

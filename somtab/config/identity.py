@@ -24,8 +24,9 @@ _TRAINING_KEYS = ("seed", "task", "prior.", "model.", "training.", "stage1.", "s
 def training_identity(recipe: Recipe) -> dict[str, Any]:
     """The keys that decide the weights. A run resumes only under the values that it began with."""
     identity = _select(recipe, _TRAINING_KEYS)
-    # Neither changes a step that has been taken, and an operator may need both to get a run past a bad step.
-    del identity["training.recompute_above"], identity["training.max_skipped_steps"]
+    # These change no more than rounding, and an operator may need them to get a run past a bad step or kernel.
+    for key in ("recompute_above", "max_skipped_steps", "pack", "mamba_backend"):
+        del identity[f"training.{key}"]
     if recipe.run.init_from is not None:
         identity["run.init_from"] = redact(recipe.run.init_from)
     return identity
