@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Runs `somtab pretrain` on Ray's VM launcher until it finishes, as a RayJob does on Kubernetes.
 #   cluster/vm/run.sh CONFIG [RECIPE] [key=value ...]
-# Start it on a machine that outlives the cluster. Each attempt brings the head up if it does not answer, and then
+# Start it on a machine that outlives the cluster. Each attempt brings the head up if it cannot run a job, and then
 # follows the job, or submits it if it is not running. SOMTAB_ATTEMPTS and SOMTAB_RETRY_SECONDS bound and pace that.
 set -uo pipefail
 attempts=${SOMTAB_ATTEMPTS:-20} pause=${SOMTAB_RETRY_SECONDS:-60}
@@ -16,7 +16,7 @@ trap 'echo "The job goes on. The same command follows it again." >&2; exit 130' 
 
 for ((attempt = 1; ; attempt++)); do
   echo "$(date '+%F %T') Attempt $attempt of $attempts."
-  if ray exec "$config" 'ray job list' >/dev/null 2>&1 || ray up --yes "$config"; then
+  if ray exec "$config" 'ray job submit -- true' >/dev/null 2>&1 || ray up --yes "$config"; then
     ray exec "$config" "$submit" && exit 0
   fi
   if ((attempt == attempts)); then

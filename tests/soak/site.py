@@ -88,6 +88,8 @@ class SoakSite(LocalCluster):
         names = ["ray", "dashboard", "client", "mlflow", "postgres", *weed]
         self.ports = dict(zip(names, free_ports(*[0] * len(names)), strict=True))
         self.relay, self.paced = Relay(self.ports["s3.port"]), folder / "paced"
+        # `ray up` first stops what is left of Ray on the head. Its stand-in asks for that by making this file.
+        self._clear = folder / "clear"
         self.direct = {
             **{name: value for name, value in self.settings.items() if name.startswith("AWS_")},
             "AWS_ENDPOINT_URL": self.url("s3.port"),
@@ -164,7 +166,8 @@ class SoakSite(LocalCluster):
         stand_in.parent.mkdir()
         stand_in.write_text(
             f"#!/bin/bash\nexport PATH={shlex.quote(self.environment['PATH'])}\ncd {shlex.quote(str(ROOT))}\n"
-            f'if [[ $1 == exec ]]; then exec bash -c "$3"; else exec {shlex.join(head)}; fi\n'
+            '[[ $1 == exec ]] && exec bash -c "$3"\n'
+            f"touch {self._clear}\nwhile [[ -e {self._clear} ]]; do sleep 1; done\nexec {shlex.join(head)}\n"
         )
         stand_in.chmod(0o755)
         path = f"{stand_in.parent}{os.pathsep}{self.environment['PATH']}"
@@ -196,16 +199,23 @@ class SoakSite(LocalCluster):
             assert time.monotonic() < deadline, f"gave up waiting for {what}. The logs are in {self.folder}"
             time.sleep(1)
             self.descendants()
+            if self._clear.exists():
+                self._kill(lambda: set(self.ray_processes()) - set(family(psutil.Process(self.processes["run"].pid))))
+                self._clear.unlink()
         return value
 
     def stop(self):
-        while processes := self.descendants():
-            for action in (psutil.Process.suspend, psutil.Process.kill):
-                signal_all(processes, action)
-            time.sleep(0.2)
+        self._kill(self.descendants)
         self.relay.shutdown()
         self.relay.server_close()
         ctypes.CDLL(None).prctl(_ADOPT_ORPHANS, 0, 0, 0, 0)
+
+    def _kill(self, find):
+        """Frozen first, so that none of them starts another process while the rest are killed."""
+        while processes := find():
+            for action in (psutil.Process.suspend, psutil.Process.kill):
+                signal_all(processes, action)
+            time.sleep(0.2)
 
     def _launch(self, name, command, settings=None, user=None):
         with self.log(name).open("ab") as log:
@@ -226,6 +236,7 @@ class SoakSite(LocalCluster):
             return {"resources": resources, "node_config": {}, "min_workers": least, "max_workers": most, **more}
 
         provider = {"type": "external", "module": _FAKE_PROVIDER, "gcs_address": self.environment["RAY_ADDRESS"]}
+        stages = ("initialization", "setup", "head_setup", "worker_setup", "head_start_ray", "worker_start_ray")
         switches = ("use_node_id_as_ip", "disable_node_updaters", "disable_launch_config_check", "launch_multiple")
         return {
             "cluster_name": "soak",
@@ -233,6 +244,9 @@ class SoakSite(LocalCluster):
             "idle_timeout_minutes": 1,
             "provider": provider | dict.fromkeys(switches, True) | {"head_node_id": _HEAD_ID},
             "auth": {},
+            "file_mounts": {},
+            "cluster_synced_files": [],
+            **{f"{stage}_commands": [] for stage in stages},
             "head_node_type": "ray.head.default",
             "available_node_types": {
                 "ray.head.default": nodes(0, 0, 0),
@@ -252,7 +266,7 @@ class SoakSite(LocalCluster):
 
     def _postgres_works(self):
         return not subprocess.run(
-            [program("pg_isready"), "-q", "-h", HOST, "-p", str(self.ports["postgres"])]
+            [program("pg_isready"), "-q", "-U", "mlflow", "-d", "postgres", "-h", HOST, "-p", str(self.ports["postgres"])]
         ).returncode
 
     def _mlflow_works(self):

@@ -114,7 +114,7 @@ def test_a_run_ends_on_the_bits_of_an_unbroken_one(site):
     folder = open_folder("s3://somtab/runs/soak", patience=0)
 
     site.paced.touch()
-    site.start_run(["smoke", *overrides], attempts=3 * count + 1)
+    site.start_run(["smoke", *overrides], attempts=3 * count + 5)
     status, lost = sound_status(site, folder, "its first steps", STEPS_TO_RECOVER), defaultdict(list)
     for number, kind in enumerate(draw_kinds(random, count, chosen), start=1):
         print(f"{time.strftime('%T')} fault {number} at step {status.step}: {kind}", end="", flush=True)
