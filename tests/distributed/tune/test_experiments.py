@@ -14,11 +14,13 @@ from hypothesis import strategies as st
 from somtab.cli.main import main
 from somtab.config.ablation import load_ablation
 from somtab.config.identity import training_identity
+from somtab.config.load import load_recipe
 from somtab.config.platform import WorkersConfig
 from somtab.config.sweep import load_sweep
 from somtab.distributed.cluster.resources import Placement
 from somtab.distributed.tune.capacity import ClusterShare, divide
 from somtab.errors import InputError
+from somtab.experiments.judge import Judge
 from somtab.experiments.results import Trial, read_results
 from somtab.experiments.study import News, Study, prepared
 from somtab.storage.folder import open_folder
@@ -138,6 +140,7 @@ def test_an_ablation_trains_four_variants_under_one_parent_and_outlives_a_killed
     from somtab.tracking.store import open_client
 
     command = ["ablate", "smoke", f"run.storage={tmp_path}", "run.steps=8", "parallel=2", "tables.names=iris"]
+    command += ["synthetic_tasks=2"]
     folder = tmp_path / "smoke-ablation"
     held_before = places_held()
     with ThreadPoolExecutor(1) as pool:
@@ -161,6 +164,7 @@ def test_an_ablation_trains_four_variants_under_one_parent_and_outlives_a_killed
         (variant, step) for variant in ("somtab", "cauchy", "scm-tree", "mamba-reader") for step in (2, 4, 6, 8)
     ]
     assert scores.is_unique
+    assert len(pd.read_csv(folder / "synthetic.csv")) == 4 * 4 * 2 and "Synthetic loss" in printed.out
     direct = score_model_on(
         folder / "runs/cauchy-seed42/model", load_datasets("bundled", ["iris"]), precision="float32"
     )
@@ -175,3 +179,45 @@ def test_an_ablation_trains_four_variants_under_one_parent_and_outlives_a_killed
     assert parent.data.metrics["cauchy/log_loss"] == pytest.approx(scores["cauchy", 8])
     assert {"report.html", "curves.png"} < {file.path for file in client.list_artifacts(parent.info.run_id)}
     assert not client.search_registered_models()
+
+
+def run_command(*arguments):
+    with pytest.raises(SystemExit, match=r"^0$"):
+        main(list(arguments))
+
+
+FEW_SCORES = ["synthetic_tasks=2", "tables.max_splits=1", "tables.n_estimators=1", "tables.max_context=60"]
+
+
+@pytest.mark.slow
+def test_a_scaling_study_of_finished_runs_needs_no_cluster_and_scores_each_model_once(tmp_path, monkeypatch, capsys):
+    from somtab.model.format import save_model
+    from somtab.training.initial import initial_model
+
+    for seed, steps in enumerate((10, 40, 160)):
+        recipe = load_recipe("smoke", [f"seed={seed}", f"stage1.steps={steps}", "stage2.steps=0"])
+        metadata = {"recipe": recipe.model_dump(mode="json"), "steps": steps, "compute": {"cpu_seconds": 6.0 * steps}}
+        save_model(initial_model(recipe), tmp_path / f"run{seed}" / "model", metadata)
+    monkeypatch.chdir(tmp_path)
+    scored, score = [], Judge.score
+    monkeypatch.setattr(Judge, "score", lambda judge, model, step: scored.append(step) or score(judge, model, step))
+    command = ["scaling", "smoke", "rungs=[]", "tables.names=iris", *FEW_SCORES]
+    run_command(*command, "models=run0,run1/model")
+    run_command(*command, "models=run0,run1,run2")
+    assert scored == [10, 40, 160] and "(95%: " in capsys.readouterr().out
+    points = pd.read_csv(tmp_path / "runs/smoke-scaling/points.csv")
+    assert points.core_minutes.tolist() == [1, 4, 16] and points.flops.is_monotonic_increasing
+
+
+@pytest.mark.soak
+@pytest.mark.cluster
+def test_a_regression_ladder_grows_the_model_and_trains_only_the_rung_that_is_added(ray_cluster, tmp_path, capsys):
+    command = ["scaling", "smoke", "task=regression", f"run.storage={tmp_path}", "seeds=1", *FEW_SCORES]
+    run_command(*command, "rungs=0.1,0.3")
+    capsys.readouterr()
+    run_command(*command, "rungs=[0.1, 0.3, {run.steps: 12, model.width: 32}]")
+    assert "1 run to train" in capsys.readouterr().err
+    points = pd.read_csv(tmp_path / "smoke-scaling/points.csv")
+    assert points.steps.tolist() == [4, 12, 12] and points.parameters[2] > points.parameters[1]
+    assert points[["scaled_crps", "synthetic_loss"]].gt(0).all(axis=None)
+    assert points.core_minutes.gt(0).all()
