@@ -5,6 +5,7 @@ base: quick-v1
 run:
   checkpoint_every: 10
   eval_every: 20
+  validation_tasks: 4
 
 workers:
   queue_mb: 4

@@ -1,5 +1,6 @@
 """`somtab generate`: write a recipe's tasks as a Parquet corpus."""
 
+import contextlib
 from typing import Annotated
 
 import typer
@@ -26,15 +27,23 @@ def generate(
 
     workers.prior=N sets the number of actors. The same command again resumes, mends or extends the corpus.
     """
+    from somtab.config.editions import as_begun
+    from somtab.config.identity import data_identity
     from somtab.config.load import recipe_from_arguments
     from somtab.distributed.tasks.generate import generate_corpus
+    from somtab.prior.sources import pin_sources
     from somtab.run.machine import lasting
     from somtab.storage.folder import open_folder
+    from somtab.storage.manifest import DamagedError
+    from somtab.training.corpus import Manifest
     from somtab.training.corpus_writer import CorpusWriter, mean_task_bytes
     from somtab.training.schedule import Schedule
 
-    recipe = recipe_from_arguments(arguments)
-    writer = CorpusWriter(recipe, open_folder(lasting(out) if out else out), tasks, shard_tasks)
+    recipe = pin_sources(recipe_from_arguments(arguments))
+    folder = open_folder(lasting(out) if out else out)
+    with contextlib.suppress(FileNotFoundError, DamagedError):  # The writer deals with both.
+        recipe = as_begun(recipe, Manifest.read(folder).recipe, data_identity)
+    writer = CorpusWriter(recipe, folder, tasks, shard_tasks)
     total = writer.manifest.tasks
     left = sum(len(writer.manifest.numbers(shard)) for shard in writer.missing)
     if left < total:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import logging
 import shlex
 import shutil
 import signal
@@ -18,7 +19,10 @@ from somtab.cli.output import err, out, print_table
 from somtab.storage.secrets import redact
 
 if TYPE_CHECKING:
+    from somtab.config.base import TaskKind
     from somtab.run.events import RunResult
+
+logger = logging.getLogger(__name__)
 
 app = typer.Typer()
 
@@ -52,7 +56,7 @@ def pretrain(
         with TrainingDisplay() as display:
             result = run(recipe, on_event=display.show, stop=stop)
     if result.finished:
-        _print_finish(result)
+        _print_finish(result, recipe.task)
     else:
         saved = f"at step {result.step:,} of {result.total_steps:,}, with a checkpoint in {result.folder}"
         out.print(f"Stopped {saved if result.step else 'before the first step'}.")
@@ -72,7 +76,7 @@ def stop_on_signals() -> Iterator[threading.Event]:
             stop.set()
             hint = " Ctrl-C again leaves without one." if number == signal.SIGINT else ""
             # From a thread, since the interrupted code may be in the middle of printing.
-            threading.Thread(target=err.print, args=(f"Stopping with a checkpoint.{hint}",)).start()
+            threading.Thread(target=logger.info, args=(f"Stopping with a checkpoint.{hint}",)).start()
 
     before = {number: signal.signal(number, handle) for number in (signal.SIGINT, signal.SIGTERM)}
     try:
@@ -85,9 +89,9 @@ def stop_on_signals() -> Iterator[threading.Event]:
             signal.signal(number, handler)
 
 
-def _print_finish(result: RunResult) -> None:
+def _print_finish(result: RunResult, task: TaskKind) -> None:
     if result.scores:
-        _print_scores(result)
+        _print_scores(result, task)
     out.print(f"Model:       {result.model}")
     if result.address:
         out.print(f"Registered:  {result.address}")
@@ -98,20 +102,24 @@ def _print_finish(result: RunResult) -> None:
         out.print(f"Open MLflow: {_mlflow_command()} ui --backend-store-uri {shlex.quote(uri)}")
 
 
-def _print_scores(result: RunResult) -> None:
+def _print_scores(result: RunResult, task: TaskKind) -> None:
+    from somtab.cli.training_display import describe_synthetic, score_titles
     from somtab.evaluation.data.bundled import score_forest
     from somtab.evaluation.metrics import mean_scores
 
-    ours, forest = result.scores, score_forest()
+    ours, forest = result.scores, score_forest(task)
     pairs = {table: (ours[table], forest[table]) for table in ours}
     pairs["mean"] = mean_scores(ours.values()), mean_scores(forest.values())
     rows = [
-        [table, *(f"{value:.3f}" for value in (model.accuracy, trees.accuracy, model.log_loss, trees.log_loss))]
+        [table, *(f"{value:.3f}" for value in (model.quality, trees.quality, model.loss, trees.loss))]
         for table, (model, trees) in pairs.items()
     ]
     out.print()
-    print_table(["table", "SOMTab accuracy", "random forest accuracy", "SOMTab log-loss", "forest log-loss"], rows)
+    quality, loss = score_titles(pairs["mean"][0])
+    print_table(["table", f"SOMTab {quality}", f"random forest {quality}", f"SOMTab {loss}", f"forest {loss}"], rows)
     out.print()
+    if result.synthetic:
+        out.print(f"Validation:  {describe_synthetic(result.synthetic)}")
 
 
 def _mlflow_command() -> str:

@@ -61,10 +61,11 @@ def _lines(run: Status) -> Iterator[tuple[str, str]]:
 def _live_lines(run: Status) -> Iterator[tuple[str, str]]:
     restarts = f", restarts: {run.restarts}" if run.restarts else ""
     yield "train workers", f"{len(run.train_workers)}{f' on {run.device}' if run.device else ''}{restarts}"
-    pending = run.prior_wanted - len(run.prior_actors)
+    pending = run.prior_wanted - len(run.prior_actors) + run.prior_stand_ins
     parts = [f"{len(run.prior_actors)} running"]
     parts += [f"{pending} pending"] if pending > 0 else []
     parts += ["following the queue"] if run.prior_setting == "auto" else []
+    parts += [f"{run.prior_stand_ins} on the trainers' nodes"] if run.prior_stand_ins else []
     parts += [f"{run.prior_replaced} replaced"] if run.prior_replaced else []
     yield "prior workers", ", ".join(parts)
     yield "queue depth", f"{run.queue_steps} steps ready, {run.queue_mb:.1f} MB"
@@ -75,5 +76,7 @@ def _live_lines(run: Status) -> Iterator[tuple[str, str]]:
     if run.bottleneck is not None:
         advice = f": add workers with `somtab scale {run.name} --prior-workers N`" if run.bottleneck == "prior" else ""
         yield "bottleneck", run.bottleneck + advice
+    if run.storage_outage:
+        yield "storage", f"behind: {run.storage_outage}"
     if run.tracking_outage:
         yield "MLflow", f"behind: {run.tracking_outage}"

@@ -1,5 +1,6 @@
 """A run's progress: one bar on a terminal, and a plain line now and then in a log."""
 
+import logging
 import time
 from typing import Self
 
@@ -8,11 +9,25 @@ from rich.progress import Progress as Bar
 from rich.table import Column
 
 from somtab.cli.output import err
-from somtab.evaluation.metrics import mean_scores
+from somtab.evaluation.metrics import AnyScores, Scores, mean_scores
 from somtab.run.events import Event, Progress, Snapshot, Started
 from somtab.run.recent_steps import RecentSteps, format_duration
 
+logger = logging.getLogger(__name__)
+
 _SECONDS_BETWEEN_LINES = 10
+
+
+def score_titles(scores: AnyScores) -> tuple[str, str]:
+    """What `scores.quality` and `scores.loss` are called in a sentence."""
+    return ("accuracy", "log-loss") if isinstance(scores, Scores) else ("R²", "scaled CRPS")
+
+
+def describe_synthetic(synthetic: dict[str, float]) -> str:
+    """The validation loss beside the line to cross."""
+    return "loss {loss:.3f} on {tasks:.0f} synthetic tasks, where a random forest has {forest_loss:.3f}".format(
+        **synthetic
+    )
 
 
 class TrainingDisplay:
@@ -44,9 +59,11 @@ class TrainingDisplay:
             case Progress(step, metrics):
                 self._recent.add(metrics)
                 self._show_step(step, int(metrics["stage"]))
-            case Snapshot(step, _, scores) if scores and step < self._total:
+            case Snapshot(step, _, scores, synthetic) if scores and step < self._total:
                 mean = mean_scores(scores.values())
-                err.print(f"step {step:,}: accuracy {mean.accuracy:.3f}, log-loss {mean.log_loss:.3f} on real tables")
+                quality, loss = score_titles(mean)
+                line = f"step {step:,}: {quality} {mean.quality:.3f}, {loss} {mean.loss:.3f} on real tables"
+                logger.info("%s", f"{line}; {describe_synthetic(synthetic)}" if synthetic else line)
 
     def _show_step(self, step: int, stage: int) -> None:
         recent = self._recent
@@ -60,4 +77,4 @@ class TrainingDisplay:
             self._bar.update(self._task, completed=step, description=line if err.width >= 100 else f"{head}  {left}")
         elif time.monotonic() - self._printed >= _SECONDS_BETWEEN_LINES or step == self._total:
             self._printed = time.monotonic()
-            err.print(line)
+            logger.info("%s", line)

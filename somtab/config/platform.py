@@ -57,9 +57,11 @@ class RunConfig(Section):
     keep_checkpoints: PositiveInt = 3
     """How many of the newest checkpoints are kept, besides each stage's last."""
     eval_every: NonNegativeInt = 5000
-    """Steps between scores on the bundled real tables. 0 scores the final model only."""
+    """Steps between scores on synthetic tasks and the bundled real tables. 0 scores the final model only."""
     evaluate: bool = True
-    """Whether models are scored on the bundled real tables at all."""
+    """Whether models are scored at all."""
+    validation_tasks: NonNegativeInt = 60
+    """How many of the fixed synthetic tasks a model is scored on, beside a random forest."""
 
     @field_validator("name")
     @classmethod

@@ -1,9 +1,9 @@
 """What `pretrain` tells its caller while it runs, and at the end."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
-from somtab.evaluation.metrics import Scores
+from somtab.evaluation.metrics import AnyScores
 
 
 @dataclass(frozen=True)
@@ -43,8 +43,10 @@ class Snapshot:
     step: int
     folder: Path
     """A local model folder, which exists until the callback returns."""
-    scores: dict[str, Scores]
+    scores: dict[str, AnyScores]
     """On the bundled real tables. Empty under `run.evaluate=false`."""
+    synthetic: dict[str, float] = field(default_factory=dict)
+    """The mean `loss` on the fixed synthetic tasks, a random forest's `forest_loss`, and the count of `tasks`."""
 
 
 Event = Started | Progress | Checkpointed | Snapshot
@@ -65,6 +67,8 @@ class RunResult:
     """The model folder of a finished run."""
     address: str | None
     """Its registered version, such as `models:/somtab/3`."""
-    scores: dict[str, Scores]
+    scores: dict[str, AnyScores]
     stopped_by: str | None = None
     """`run.stop_after`, `run.time_limit` or `request`, if the run has not finished."""
+    synthetic: dict[str, float] = field(default_factory=dict)
+    """As in `Snapshot`, for a finished run."""

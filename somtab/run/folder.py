@@ -2,6 +2,7 @@
 
 import dataclasses
 import re
+import socket
 import uuid
 from dataclasses import dataclass
 from typing import Any
@@ -20,6 +21,7 @@ RECORD = "run.json"
 
 CHECKPOINTS = "checkpoints"
 INITIAL_MODEL = "init"
+METRICS = "metrics"
 MODEL = "model"
 SNAPSHOTS = "snapshots"
 
@@ -42,6 +44,8 @@ class RunRecord:
     """The registered version."""
     finished: bool = False
     """The model is written, and MLflow has everything."""
+    code: dict[str, str] | None = None
+    """The fingerprint of the code and the libraries that last ran it."""
 
     def updated(self, folder: Folder, **changes: Any) -> "RunRecord":
         """Store and return the record with some fields changed."""
@@ -58,7 +62,9 @@ def read_record(folder: Folder) -> RunRecord | None:
         return None
     except DamagedError as error:
         raise DamagedError(f"{error}. Remove that file: the run then resumes from its checkpoints.") from error
-    return RunRecord(**{field.name: stored[field.name] for field in dataclasses.fields(RunRecord)})
+    return RunRecord(
+        **{field.name: stored[field.name] for field in dataclasses.fields(RunRecord) if field.name in stored}
+    )
 
 
 def record_to_resume(folder: Folder, recipe: Recipe) -> RunRecord | None:
@@ -82,10 +88,19 @@ def record_to_resume(folder: Folder, recipe: Recipe) -> RunRecord | None:
 def begin_record(folder: Folder, recipe: Recipe) -> RunRecord:
     """Start a run, clearing what an earlier start that saved nothing left behind."""
     if not folder.exists(CHECKPOINTS):
-        for name in ("metrics", SNAPSHOTS):
+        for name in (METRICS, SNAPSHOTS):
             folder.remove(name)
     folder.write("recipe.yaml", dump_recipe(recipe).encode())
     return RunRecord(uuid.uuid4().hex, training_identity(recipe), *code_version()).updated(folder)
+
+
+def check_visible(folder: Folder) -> None:
+    """Refuse a train worker's machine on which the run's folder is not the driver's."""
+    if not folder.exists(RECORD):
+        raise InputError(
+            f"the train worker on {socket.gethostname()} cannot see {folder}. On several machines, "
+            "run.storage must be s3://... or a folder that all of them mount."
+        )
 
 
 def last_checkpoint_step(folder: Folder) -> int | None:

@@ -13,6 +13,7 @@ from pathlib import Path
 
 from somtab.config.recipe import Recipe
 from somtab.errors import SomtabError
+from somtab.prior.sources import pin_sources
 from somtab.run.events import Checkpointed, Event, Progress, RunResult, Started
 from somtab.run.folder import (
     CHECKPOINTS,
@@ -25,17 +26,17 @@ from somtab.run.folder import (
 )
 from somtab.run.heartbeat import Heartbeat
 from somtab.run.lock import RunLock
-from somtab.run.preflight import check_corpus, find_initial_model, settle_locations
+from somtab.run.preflight import check_corpus, find_initial_model, in_its_edition, settle_locations
 from somtab.run.publish import has_model, publish_model, stored_scores
 from somtab.run.recent_steps import RecentSteps
 from somtab.run.snapshots import SnapshotScorer, stored_snapshots, upload_model
 from somtab.run.status import Status
 from somtab.storage.folder import open_folder
 from somtab.storage.secrets import redact
-from somtab.tracking.metric_files import Journal
-from somtab.tracking.metric_sender import Courier
+from somtab.tracking.metric_files import MetricFiles
+from somtab.tracking.provenance import code_fingerprint, describe_drift
 from somtab.tracking.registry import register_model
-from somtab.tracking.runs import MlflowRun
+from somtab.tracking.runs import MetricSender, MlflowRun
 
 logger = logging.getLogger(__name__)
 
@@ -54,19 +55,22 @@ class ActiveRun:
         parent_run_id: str | None = None,
         stop: threading.Event | None = None,
     ) -> None:
-        self.recipe = recipe = settle_locations(recipe)
+        recipe = pin_sources(settle_locations(recipe))
         self.folder = open_folder(recipe.run.storage) / recipe.run_name
+        self.recipe = recipe = in_its_edition(recipe, self.folder)
         self.status = Status(recipe.run_name, sum(recipe.stage_steps), prior_setting=recipe.workers.prior)
         self.recent = RecentSteps()
+        self.waiting = False
+        """Whether the start is held up by something other than its own work."""
         self._on_event, self._stop = on_event or (lambda event: None), stop or threading.Event()
         self._deadline = time.monotonic() + (recipe.run.time_limit or float("inf"))
         self._uri = str(recipe.tracking.uri)
         self._initial_model: Path | None = None
         # For background work, which tries again soon anyway.
         self._impatient = open_folder(self.folder.uri, patience=0)
-        self.metrics = Courier(
+        self.metrics = MetricSender(
             lambda: MlflowRun(self._uri, recipe, self.record.key, self.record.mlflow_run_id, parent_run_id),
-            Journal(self._impatient),
+            MetricFiles(self._impatient),
             max(_MIN_ROWS_IN_MEMORY, 2 * recipe.run.checkpoint_every),
         )
 
@@ -91,7 +95,7 @@ class ActiveRun:
             # Once a run has begun it has its own copy, whatever becomes of the file or the alias.
             if record_to_resume(self.folder, self.recipe) is None:
                 self._initial_model = find_initial_model(self.recipe)
-        self.scorer = SnapshotScorer(self.folder, self.recipe, self._on_event, self.metrics.read_journal)
+        self.scorer = SnapshotScorer(self.folder, self.recipe, self._on_event, self.metrics.notice_files)
         with contextlib.ExitStack() as stack:
             lock = RunLock(self.folder, self.status.name)
             stack.callback(lock.release)
@@ -109,6 +113,7 @@ class ActiveRun:
         if self._initial_model is not None and record is None:
             upload_model(self._initial_model, self.folder / INITIAL_MODEL)
         self.record = record or begin_record(self.folder, self.recipe)
+        self._note_code()
         self.status.checkpoint_step = last_checkpoint_step(self.folder)
         self.status.step = self.status.checkpoint_step or 0
         self._heartbeat.publish()
@@ -140,12 +145,13 @@ class ActiveRun:
                 self.metrics.tag({"device": device, "mamba_backend": backend})
             case Progress(step, metrics):
                 recent.add(metrics)
+                status.stepped_at = time.time()
                 status.step, status.stage, status.loss = step, int(metrics["stage"]), recent.loss
                 status.tasks_per_second = recent.rate("tasks_per_second")
                 status.data_wait_share = recent.rate("data_wait_share")
                 status.seconds_left = recent.seconds_left(status.total_steps)
             case Checkpointed(step, address):
-                status.checkpoint_step = step
+                status.checkpoint_step, status.saved_at = step, time.time()
                 stage = 1 if step <= self.recipe.stage_steps[0] else 2
                 self.metrics.tag({"checkpoint.latest": address, f"checkpoint.stage{stage}": address})
         self._on_event(event)
@@ -160,7 +166,7 @@ class ActiveRun:
     def should_stop(self) -> bool:
         """Whether the caller or `run.time_limit` asks for a stop."""
         # A time limit shorter than the start-up still buys a step, or the same command would never get on.
-        under_way = self.status.loss is not None or self.status.detail is not None
+        under_way = self.status.loss is not None or self.waiting
         return self._stop.is_set() or (under_way and time.monotonic() > self._deadline)
 
     def conclude(self) -> RunResult:
@@ -182,6 +188,8 @@ class ActiveRun:
         tracking, model = self.recipe.tracking, self.folder / MODEL
         self.status.state, self.status.step = "finishing", self.status.total_steps
         self.scorer.hand_over(wait=True)
+        self.scorer.start()
+        self.scorer.hand_over(wait=True)
         if not has_model(self.folder):
             publish_model(self.folder, self.recipe, self.record, self._on_event)
         try:
@@ -199,6 +207,17 @@ class ActiveRun:
         self.status.state, self.status.detail = "finished", f"Model: {address or model}"
         return self._result()
 
+    def _note_code(self) -> None:
+        if self.record.code and (drift := describe_drift(self.record.code, code_fingerprint())):
+            logger.warning(
+                "Run '%s' resumes with other code than it last had: %s. Its tasks and weights may differ from "
+                "those of an unbroken run.",
+                *(self.status.name, drift),
+            )
+            self.metrics.tag({"somtab.code_changed": drift})
+        if self.record.code != code_fingerprint():
+            self.record = self.record.updated(self.folder, code=code_fingerprint())
+
     def _note_failure(self, cause: str) -> None:
         self.status.state, self.status.detail = "failed", cause
         if self.metrics.started and not self._heartbeat.lock_lost:
@@ -214,6 +233,7 @@ class ActiveRun:
 
     def _result(self, stopped_by: str | None = None) -> RunResult:
         finished = stopped_by is None
+        scores, synthetic = stored_scores(self.folder) if finished else ({}, {})
         return RunResult(
             finished=finished,
             step=self.status.total_steps if finished else self.status.step,
@@ -223,6 +243,7 @@ class ActiveRun:
             run_id=self.record.mlflow_run_id,
             model=(self.folder / MODEL).uri if finished else None,
             address=self.record.address,
-            scores=stored_scores(self.folder) if finished else {},
+            scores=scores,
             stopped_by=stopped_by,
+            synthetic=synthetic,
         )

@@ -3,14 +3,16 @@
 import os
 from pathlib import Path
 
-from somtab.config.identity import describe_changes, flatten
+from somtab.config.editions import as_begun
+from somtab.config.identity import data_identity, describe_changes, flatten
 from somtab.config.load import with_values
 from somtab.config.recipe import Recipe
 from somtab.errors import InputError
 from somtab.inference.sources import resolve_model
 from somtab.model.format import read_architecture
+from somtab.run.folder import read_record
 from somtab.run.machine import lasting
-from somtab.storage.folder import open_folder
+from somtab.storage.folder import Folder, open_folder
 from somtab.tracking.store import DEFAULT_STORAGE, sqlite_path, tracking_uri
 
 
@@ -31,6 +33,17 @@ def lasting_tracking_uri(uri: str | None, storage: str) -> str:
     if database is None or not database.is_relative_to(os.getcwd()):
         return resolved
     return resolved.replace(str(database), lasting(database.relative_to(os.getcwd())), 1)
+
+
+def in_its_edition(recipe: Recipe, folder: Folder) -> Recipe:
+    """`recipe` as it was when the run in `folder`, or else its corpus, began under an earlier release."""
+    if (record := read_record(folder)) is not None:
+        return as_begun(recipe, record.identity)
+    if recipe.run.corpus is None:
+        return recipe
+    from somtab.training.corpus import Corpus  # pyarrow is slow to import
+
+    return as_begun(recipe, Corpus(recipe.run.corpus).manifest.recipe, data_identity)
 
 
 def find_initial_model(recipe: Recipe) -> Path | None:

@@ -23,6 +23,11 @@ class RecentSteps:
         losses = [step["loss"] for step in self._window if math.isfinite(step["loss"])]
         return fmean(losses) if losses else math.nan
 
+    @property
+    def slowest(self) -> float | None:
+        """The seconds of the slowest step, if there is one."""
+        return max((step["step_seconds"] for step in self._window), default=None)
+
     def rate(self, name: str) -> float:
         """The mean over time of a metric that is itself a rate or a share of time."""
         return fmean([step[name] for step in self._window], [step["step_seconds"] for step in self._window])

@@ -14,13 +14,13 @@ from typing import TYPE_CHECKING, Any
 
 from somtab.config.recipe import Recipe
 from somtab.errors import SomtabError
-from somtab.evaluation.metrics import Scores, mean_scores
+from somtab.evaluation.metrics import mean_scores
 from somtab.model.format import CONFIG_FILE, WEIGHTS_FILE, save_model
 from somtab.run.events import Snapshot
 from somtab.run.folder import SNAPSHOTS
 from somtab.run.machine import usable_cores
 from somtab.storage.folder import Folder
-from somtab.tracking.metric_files import Journal, Row
+from somtab.tracking.metric_files import MetricFiles, MetricRow
 
 if TYPE_CHECKING:
     from somtab.model.network import SOMTab
@@ -41,6 +41,14 @@ def upload_model(local: Path, destination: Folder) -> None:
         destination.write(name, (local / name).read_bytes())
 
 
+def move_snapshot(source: Folder, destination: Folder, step: int) -> None:
+    """Move a snapshot from one `snapshots/` folder to another, its config last."""
+    for name in (WEIGHTS_FILE, CONFIG_FILE):
+        (destination / _name(step)).write(name, (source / _name(step)).read(name))
+    (source / _name(step)).remove(CONFIG_FILE)
+    source.remove(_name(step))
+
+
 def stored_snapshots(run_folder: Folder) -> list[int]:
     """The steps of the whole snapshots that have not been dealt with."""
     folder = run_folder / SNAPSHOTS
@@ -55,22 +63,33 @@ def fetch_snapshot(run_folder: Folder, step: int, local: Path, recipe: Recipe) -
     from somtab.evaluation.data.bundled import score_model
 
     try:
-        return Snapshot(step, local, score_model(local, device="cpu"))  # GPUs are the train workers'
+        # On the CPU, since GPUs are the train workers'.
+        return Snapshot(step, local, score_model(local, device="cpu"), _validate(local, recipe))
     except Exception as error:
         logger.warning("The model of step %d could not be scored: %s", step, error)
         return Snapshot(step, local, {})
 
 
-def record_scores(run_folder: Folder, step: int, scores: dict[str, Scores]) -> None:
-    """Put scores in the journal, as `real/accuracy` for the mean and `real/iris/accuracy` for a table."""
-    if scores:
+def record_scores(run_folder: Folder, snapshot: Snapshot) -> None:
+    """Store scores for MLflow: `real/accuracy` for the mean, `real/iris/accuracy` for a table, and `synthetic/loss`."""
+    if scores := snapshot.scores:
         groups = {"real": mean_scores(scores.values())} | {f"real/{table}": one for table, one in scores.items()}
         values = {f"{group}/{name}": value for group, one in groups.items() for name, value in one._asdict().items()}
-        Journal(run_folder).add_scores(Row(step, round(time.time() * 1000), values))
+        values |= {f"synthetic/{name}": value for name, value in snapshot.synthetic.items()}
+        MetricFiles(run_folder).add_scores(MetricRow(snapshot.step, round(time.time() * 1000), values))
+
+
+def _validate(model: Path, recipe: Recipe) -> dict[str, float]:
+    from somtab.evaluation.synthetic import forest_on_synthetic, score_synthetic
+
+    if not (count := recipe.run.validation_tasks):
+        return {}
+    ours, forest = score_synthetic(model, count), forest_on_synthetic(recipe.task, count)
+    return {"loss": mean_scores(ours.values()).loss, "forest_loss": mean_scores(forest.values()).loss, "tasks": count}
 
 
 class SnapshotScorer:
-    """Scores snapshots one at a time. A snapshot is removed only after the caller has seen it."""
+    """AnyScores snapshots one at a time. A snapshot is removed only after the caller has seen it."""
 
     def __init__(
         self, run_folder: Folder, recipe: Recipe, callback: Callable[[Snapshot], None], on_recorded: Callable[[], None]
@@ -82,14 +101,15 @@ class SnapshotScorer:
         self._seen: set[int] = set()
 
     def start(self) -> None:
-        """Take on what an earlier process left. The last snapshot is not among them: it becomes the run's model."""
-        self._seen.update(Journal(self._folder).scored_steps())
+        """Take on what an earlier process left, or what storage kept this one from scoring."""
+        self._seen.update(MetricFiles(self._folder).scored_steps())
         for step in stored_snapshots(self._folder):
-            if step < sum(self._recipe.stage_steps):
-                self.add(step)
+            self.add(step)
 
     def add(self, step: int) -> None:
         """Take on a stored snapshot. One that comes again after a restart is only removed."""
+        if step == sum(self._recipe.stage_steps):
+            return  # The last becomes the run's model.
         if step not in self._seen:
             self._seen.add(step)
             self._submit(step, self._fetch, step)
@@ -136,7 +156,7 @@ class SnapshotScorer:
     def _retire(self, snapshot: Snapshot) -> None:
         self._scratch.remove(snapshot.folder)
         shutil.rmtree(snapshot.folder)
-        record_scores(self._folder, snapshot.step, snapshot.scores)
+        record_scores(self._folder, snapshot)
         self._on_recorded()
         (self._folder / SNAPSHOTS).remove(_name(snapshot.step))
 

@@ -46,9 +46,16 @@ class Status:
     prior_setting: PriorWorkers = 0
     prior_wanted: int = 0
     prior_replaced: int = 0
+    prior_stand_ins: int = 0
+    """Those of the running prior actors that are on the trainers' nodes, for want of any other."""
     restarts: int = 0
     device: str | None = None
     tracking_outage: str | None = None
+    storage_outage: str | None = None
+    stepped_at: float = field(default_factory=time.time)
+    """When a step last ended, or else when this job began."""
+    saved_at: float = field(default_factory=time.time)
+    """When a checkpoint last reached storage, or else when this job began."""
     driver_pid: int = field(default_factory=os.getpid)
     queue_pid: int | None = None
     prior_actors: list[dict[str, Any]] = field(default_factory=list)

@@ -35,7 +35,8 @@ class Checkpoints:
         self._identity = training_identity(recipe)
         self._keep = recipe.run.keep_checkpoints
         self._stage_ends = set(Schedule(recipe).stage_ends)
-        self._damaged: set[int] = set()
+        self.damaged: set[int] = set()
+        """The steps that `latest` had to skip."""
 
     def address(self, step: int) -> str:
         """Where the checkpoint of `step` is, or would be."""
@@ -55,16 +56,16 @@ class Checkpoints:
             "recipe_fingerprint": fingerprint(self._identity),
             "recipe": self._identity,
         }
-        target = self._at(step)
-        target.discard_partial()
-        target.write(STATE, state)
-        target.write(MANIFEST, dump_manifest(FORMAT, FORMAT_VERSION, manifest))
-        self._damaged.discard(step)
-        try:
-            self._prune(step)
-        except StorageError as error:
-            logger.warning("Old checkpoints stay until the next one is saved: %s", error)
-        return target.uri
+        return self._store(step, state, dump_manifest(FORMAT, FORMAT_VERSION, manifest))
+
+    def copy(self, step: int, source: "Checkpoints") -> str:
+        """As `save`, for a checkpoint that `source` has. Raises `FileNotFoundError` if it no longer does."""
+        return self._store(step, source._at(step).read(STATE), source._at(step).read(MANIFEST))
+
+    def remove(self, step: int) -> None:
+        """The manifest goes first: cut short after that, the checkpoint looks unfinished and not damaged."""
+        self._at(step).remove(MANIFEST)
+        self._folder.remove(_name(step))
 
     def load(self, step: int) -> dict[str, Tensor]:
         """The state after `step`. Raises `DamagedError` if it is not what was saved."""
@@ -85,7 +86,7 @@ class Checkpoints:
             try:
                 return step, self.load(step)
             except DamagedError as error:
-                self._damaged.add(step)
+                self.damaged.add(step)
                 logger.warning("Skipping the damaged checkpoint of step %d: %s.", step, error)
         if steps:
             raise DamagedError(
@@ -93,6 +94,18 @@ class Checkpoints:
                 "or start again under another run.name."
             )
         return None
+
+    def _store(self, step: int, state: bytes, manifest: bytes) -> str:
+        target = self._at(step)
+        target.discard_partial()
+        target.write(STATE, state)
+        target.write(MANIFEST, manifest)
+        self.damaged.discard(step)
+        try:
+            self._prune(step)
+        except StorageError as error:
+            logger.warning("Old checkpoints stay until the next one is saved: %s", error)
+        return target.uri
 
     def _manifest(self, step: int) -> dict[str, Any]:
         source = self._at(step)
@@ -118,14 +131,12 @@ class Checkpoints:
         or they could push out the only sound one; the run overwrites or prunes them in passing.
         """
         finished = self.steps()
-        sound = [step for step in finished if step <= saved and step not in self._damaged]
+        sound = [step for step in finished if step <= saved and step not in self.damaged]
         ahead = [step for step in finished if step > saved]
         keep = {saved, *sound[-self._keep :], *ahead, *self._stage_ends.intersection(finished)}
         for step in self._begun():
             if step not in keep:
-                # The manifest goes first: cut short here, it looks unfinished and not damaged.
-                self._at(step).remove(MANIFEST)
-                self._folder.remove(_name(step))
+                self.remove(step)
 
     def _begun(self) -> list[int]:
         matches = (re.fullmatch(r"step-(\d{7,})", name) for name in self._folder.names())

@@ -1,5 +1,6 @@
 """The training loop. It takes an iterator of tasks and a reporter, so it runs under a debugger without Ray."""
 
+import math
 import time
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -55,19 +56,29 @@ class Reporter(Protocol):
 
 
 def train(learner: Learner, steps: Iterator[list[MicroBatch]], reporter: Reporter) -> None:
-    """Train from `learner.step` until the schedule ends, `run.stop_after` is reached or a rank asks to stop."""
+    """Train from `learner.step` until the schedule ends, `run.stop_after` is reached or a rank asks to stop.
+
+    Whatever ends it, the last whole step is saved first.
+    """
     schedule = Schedule(learner.recipe)
     saved, skips, clock = learner.step, 0, time.perf_counter()
     for step in range(learner.step + 1, schedule.last_step + 1):
-        batches, data_wait = _fetch(steps, step)
-        learner.accumulate(batches)
+        try:
+            batches, data_wait = _fetch(steps, step)
+            learner.accumulate(batches)
+        except SomtabError:
+            learner.reduce(data_wait=math.inf)  # An endless wait tells the other ranks that this step is off.
+            _save(learner, reporter, saved)
+            raise
         totals = learner.reduce(data_wait, reporter.should_stop())
+        if math.isinf(totals.data_wait):
+            _save(learner, reporter, saved)
+            return
 
         fault = None if totals.finite else _describe_fault(step, learner.non_finite_tasks(batches))
         skips = skips + 1 if fault else 0
         if skips > learner.recipe.training.max_skipped_steps:
-            if saved != learner.step:
-                reporter.checkpoint(learner)
+            _save(learner, reporter, saved)
             raise NonFiniteError(f"{fault} To leave such steps out, resume with training.max_skipped_steps={skips}.")
         if fault is None:
             learner.update(totals.grad_norm, schedule.learning_rate(step))
@@ -80,6 +91,11 @@ def train(learner: Learner, steps: Iterator[list[MicroBatch]], reporter: Reporte
             saved = step
         if totals.stop_requests:
             return
+
+
+def _save(learner: Learner, reporter: Reporter, saved: int) -> None:
+    if saved != learner.step:
+        reporter.checkpoint(learner)
 
 
 def _fetch(steps: Iterator[list[MicroBatch]], step: int) -> tuple[list[MicroBatch], float]:

@@ -24,6 +24,10 @@ class NeverStarts(PriorActor):
 
 
 class Slow(PriorActor):
+    """Keeps a long run from using a whole core. It never makes a step beyond `$SLOW_PRIOR_LAST_STEP`."""
+
     def make(self, wanted):
+        while wanted[-1][0] > float(os.environ.get("SLOW_PRIOR_LAST_STEP", "inf")):
+            time.sleep(1)
         time.sleep(0.2)
         return super().make(wanted)

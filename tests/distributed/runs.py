@@ -15,6 +15,7 @@ from somtab.run.status import read_status
 from somtab.storage.folder import open_folder
 from tests.distributed.shared import wait_for
 
+ROOT = Path(__file__).parents[2]
 # So long that a test decides when it ends, however fast the machine is. Later overrides win.
 ENDLESS = (
     *("run.steps=1000000", "stage1.warmup=0", "training.batch_size=2", "training.micro_batch=2"),
@@ -84,6 +85,16 @@ def history(client, run_id, key):
     return sorted((metric.step, metric.value) for metric in client.get_metric_history(run_id, key))
 
 
+def listening_addresses(processes):
+    connections = [connection for process in alive(processes) for connection in process.net_connections()]
+    return {c.laddr.ip.removeprefix("::ffff:") for c in connections if c.status == psutil.CONN_LISTEN}
+
+
+def assert_same_weights(saved, unbroken):
+    step, state = saved
+    assert state == unbroken.state(step)
+
+
 def somtab(*arguments, **options):
     """Run a command to its end."""
     command = [sys.executable, "-m", "somtab", *map(str, arguments)]
@@ -103,14 +114,22 @@ def alive(processes):
 class Job:
     """`somtab pretrain smoke ...` in a process group of its own, as a shell would start it."""
 
-    def __init__(self, scratch, storage, *overrides, env=None, prefix=()):
+    def __init__(self, scratch, storage, *overrides, env=None, prefix=(), paced=False):
         self.overrides = (f"run.storage={storage}", *overrides)
         self.recipe = load_recipe("smoke", self.overrides)
         self.folder = open_folder(storage) / "smoke"
         self._log = Path(scratch) / f"job-{len(list(Path(scratch).glob('job-*')))}.log"
-        command = [*prefix, sys.executable, "-m", "somtab", "pretrain", "smoke", *self.overrides]
+        command = [
+            *prefix,
+            sys.executable,
+            "-m",
+            "tests.distributed.paced" if paced else "somtab",
+            "pretrain",
+            "smoke",
+            *self.overrides,
+        ]
         with self._log.open("w") as log:
-            self.process = subprocess.Popen(command, stdout=log, stderr=log, env=env, start_new_session=True)
+            self.process = subprocess.Popen(command, stdout=log, stderr=log, env=env, cwd=ROOT, start_new_session=True)
 
     def __enter__(self):
         return self

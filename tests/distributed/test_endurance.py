@@ -1,17 +1,12 @@
 """What must not end a long run, and what must not hold it for ever. None of it needs Ray to run."""
 
 import os
-from types import SimpleNamespace
 
 import pytest
 
 from somtab.config.load import load_recipe
-from somtab.distributed.train import pretrain
-from somtab.distributed.train.messages import Joined
-from somtab.errors import SomtabError
 from somtab.evaluation.data import bundled
 from somtab.run.heartbeat import Heartbeat
-from somtab.run.lifecycle import ActiveRun
 from somtab.run.lock import RunLock
 from somtab.run.snapshots import fetch_snapshot, upload_model
 from somtab.run.status import Status, read_status
@@ -44,17 +39,6 @@ def test_a_model_that_cannot_be_scored_is_kept(tmp_path, tiny_model, monkeypatch
     snapshot = fetch_snapshot(folder, 5, tmp_path / "local", load_recipe("smoke"))
     assert snapshot.scores == {} and (snapshot.folder / "model.safetensors").exists()
     assert "could not be scored: unforeseen" in caplog.text
-
-
-def test_workers_that_join_and_never_start_are_given_up(tmp_path, monkeypatch):
-    said = [[Joined(0, "node", 1)]]
-    hanging = SimpleNamespace(exchange=lambda _: said.pop() if said else [])
-    monkeypatch.setattr(pretrain, "_LEAST_START_SECONDS", 0)
-    monkeypatch.setattr(pretrain, "WorkerGroup", lambda *_: hanging)
-    monkeypatch.setattr(pretrain, "QueueManager", lambda *_: SimpleNamespace(actor=0, gauges=dict, tend=dict))
-    run = ActiveRun(load_recipe("smoke", [f"run.storage={tmp_path}", "workers.wait=0.3", "workers.restarts=0"]))
-    with pytest.raises(SomtabError, match=r"the workers were not ready 0\.3 s after they got"), run.locked():
-        wait_for(pretrain._Driver(run, None)._tend, "the error")
 
 
 @pytest.mark.slow

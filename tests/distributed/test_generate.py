@@ -59,6 +59,13 @@ def test_a_killed_actor_is_replaced(tmp_path, expected, caplog):
     assert contents(tmp_path) == expected
 
 
+def test_a_regression_corpus_is_that_of_one_process(tmp_path):
+    write_corpus(short_recipe("task=regression"), tmp_path / "expected", shard_tasks=4)
+    with pytest.raises(SystemExit, match="0"):
+        main(["generate", *SHORT, "task=regression", "--tasks=24", "--shard-tasks=4", f"--out={tmp_path}/made"])
+    assert contents(tmp_path / "made") == contents(tmp_path / "expected")
+
+
 def test_an_actors_error_ends_the_command_in_one_line(tmp_path):
     with pytest.raises(SomtabError, match=r"^a prior node cannot see .* are kept\.$"):
         generate_corpus(writer(tmp_path), lambda tasks: (tmp_path / "_manifest.json").unlink())

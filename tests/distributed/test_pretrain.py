@@ -1,7 +1,10 @@
 """`pretrain` through real Ray actors, Ray Train and an MLflow store."""
 
 import logging
+import os
+import re
 import shutil
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -10,16 +13,31 @@ import pytest
 import ray
 from ray.util.placement_group import placement_group_table
 
+import somtab as package
 from somtab.config.load import load_recipe
 from somtab.distributed.train.pretrain import pretrain
 from somtab.errors import InputError, SomtabError
-from somtab.model.format import load_model, read_metadata, save_model
+from somtab.evaluation.metrics import mean_scores
+from somtab.evaluation.synthetic import score_synthetic
+from somtab.model.format import load_model, read_metadata, read_task, save_model
 from somtab.run.events import Checkpointed, Progress, Snapshot, Started
 from somtab.run.folder import read_record
 from somtab.run.status import read_status
 from somtab.storage.folder import open_folder
-from tests.distributed.runs import Unbroken, digest, history, logged_runs, newest_checkpoint, somtab
-from tests.distributed.shared import wait_for
+from somtab.storage.local import cache_folder
+from somtab.tracking.store import open_client
+from tests.distributed.runs import (
+    Job,
+    Unbroken,
+    alive,
+    digest,
+    history,
+    listening_addresses,
+    logged_runs,
+    newest_checkpoint,
+    somtab,
+)
+from tests.distributed.shared import joining, wait_for, webhook_receiver
 
 pytestmark = [pytest.mark.cluster, pytest.mark.usefixtures("ray_cluster")]
 
@@ -35,7 +53,7 @@ def unbroken():
 
 @pytest.fixture(scope="module")
 def halves(ray_cluster, tmp_path_factory):
-    """`smoke` stopped after step 17 on three prior workers, then finished on one by the command."""
+    """`smoke` stopped after step 17 on two prior workers, killed on an embedded cluster at step 25, then finished."""
     scratch, events, snapshots = tmp_path_factory.mktemp("halves"), [], {}
 
     def note(event):
@@ -43,14 +61,34 @@ def halves(ray_cluster, tmp_path_factory):
         if isinstance(event, Snapshot):
             snapshots[event.step] = digest(load_model(event.folder).state_dict())
 
-    recipe = smoke(scratch / "runs", "run.stop_after=17", "workers.prior=3", "run.eval_every=5")
+    recipe = smoke(scratch / "runs", "run.stop_after=17", "workers.prior=2", "run.eval_every=5")
     first = pretrain(recipe, on_event=note, parent_run_id="parent")
     shutil.copytree(scratch / "runs" / "smoke", scratch / "at-17")
-    second = somtab("pretrain", "smoke", cwd=scratch)  # relative storage, on an embedded cluster
+
+    killed = SimpleNamespace(home=scratch / "home")
+    killed.home.mkdir()
+    env = os.environ | {"HOME": str(killed.home), "SOMTAB_CACHE": str(cache_folder()), "SLOW_PRIOR_LAST_STEP": "25"}
+    with Job(scratch, scratch / "runs", "run.eval_every=0", env=env, paced=True) as job:
+        job.until(lambda status: (status.step, status.checkpoint_step) == (25, 20), "step 25")
+        killed.processes = job.descendants()
+        killed.addresses = listening_addresses([psutil.Process(job.process.pid), *killed.processes])
+        killed.commands = " ".join(word for process in alive(killed.processes) for word in process.cmdline())
+    killed.output, killed.status = job.output, read_status(job.folder)
+
+    with webhook_receiver() as webhook:
+        env = joining(ray_cluster) | {"SOMTAB_WEBHOOK_URL": webhook.url}
+        second = somtab("pretrain", "smoke", "run.eval_every=30", cwd=scratch, env=env)  # relative storage
     assert second.returncode == 0, second.stderr
     folder = scratch / "runs" / "smoke"
     return SimpleNamespace(
-        scratch=scratch, folder=folder, first=first, second=second, events=events, snapshots=snapshots
+        scratch=scratch,
+        folder=folder,
+        first=first,
+        second=second,
+        events=events,
+        snapshots=snapshots,
+        killed=killed,
+        calls=webhook.calls,
     )
 
 
@@ -62,9 +100,24 @@ def store(halves):
 
 def test_a_stopped_and_resumed_run_has_the_weights_of_an_unbroken_one(halves, unbroken):
     assert (halves.first.finished, halves.first.step, halves.first.stopped_by) == (False, 17, "run.stop_after")
-    assert "Resuming run 'smoke' from step 17 of 40." in halves.second.stderr
+    assert "Resuming run 'smoke' from step 17 of 40." in halves.killed.output
+    assert halves.killed.status.state == "lost" and "Resuming run 'smoke' from step 20 of 40." in halves.second.stderr
     assert newest_checkpoint(halves.folder, load_recipe("smoke")) == (40, unbroken.state(40))
     assert digest(load_model(halves.folder / "model").state_dict()) == digest(unbroken.learner.model.state_dict())
+
+
+def test_an_embedded_cluster_stays_on_loopback_and_out_of_the_home_folder_and_ends_with_its_driver(halves):
+    killed = halves.killed
+    assert killed.addresses == {"127.0.0.1"}
+    assert "raylet" in killed.commands and "dashboard.py" not in killed.commands  # it probes cloud metadata addresses
+    assert "TrainController" in killed.commands and not re.search("Coordinator|Cleaner|Dataset", killed.commands)
+    assert not (killed.home / ".ray").exists()
+    assert len(killed.processes) > 5 and alive(killed.processes) == []
+
+
+def test_the_webhook_is_told_of_the_model(halves):
+    (call,) = halves.calls
+    assert (call["event"], call["step"]) == ("finished", 40) and "models:/somtab/1" in call["text"]
 
 
 def test_events_come_in_order_and_snapshots_are_the_model_of_their_step(halves):
@@ -80,9 +133,18 @@ def test_events_come_in_order_and_snapshots_are_the_model_of_their_step(halves):
 
 
 def test_the_run_ends_with_scores_the_address_and_the_way_to_mlflow(halves):
-    for text in ("random forest", "iris", "wine", "breast-cancer", "digits", "models:/somtab/1", "mlflow ui"):
+    for text in (
+        "random forest",
+        "iris",
+        "wine",
+        "breast-cancer",
+        "digits",
+        "models:/somtab/1",
+        "mlflow ui",
+        "4 synthetic tasks",
+    ):
         assert text in halves.second.stdout
-    assert "Mamba-2: plain torch" in halves.second.stderr
+    assert re.search(r"parameters on 1 train worker of 1 CPU\. Mamba-2: \w", halves.second.stderr)
 
 
 def test_mlflow_has_the_recipe_versions_metrics_scores_and_checkpoints(halves, unbroken):
@@ -93,11 +155,19 @@ def test_mlflow_has_the_recipe_versions_metrics_scores_and_checkpoints(halves, u
     for key in ("accuracy", "learning_rate", "grad_norm", "tasks_per_second", "data_wait_share", "peak_flops_share"):
         assert [step for step, _ in history(client, run_id, key)] == list(range(1, 41)), key
     assert len(history(client, run_id, "queue_depth")) == 40
-    assert [step for step, _ in history(client, run_id, "real/iris/accuracy")] == [20, 40]
+    assert [step for step, _ in history(client, run_id, "real/iris/accuracy")] == [30, 40]
+    losses, line = (history(client, run_id, f"synthetic/{name}") for name in ("loss", "forest_loss"))
+    assert line == [(30, line[0][1]), (40, line[0][1])] and [step for step, _ in losses] == [30, 40]
+    assert read_metadata(halves.folder / "model")["synthetic"] == {
+        "loss": losses[1][1],
+        "forest_loss": line[1][1],
+        "tasks": 4,
+    }
+    assert losses[1][1] == pytest.approx(mean_scores(score_synthetic(halves.folder / "model", 4).values()).loss)
     first_ten = [unbroken.metrics[step] for step in range(1, 11)]
     rate = sum(sum(one.rejections.values()) for one in first_ten) / sum(one.attempts for one in first_ten)
     assert history(client, run_id, "rejection_rate")[0] == (10, pytest.approx(rate))
-    assert (run.data.params["model.width"], run.data.params["workers.prior"]) == ("16", "3")
+    assert (run.data.params["model.width"], run.data.params["workers.prior"]) == ("16", "2")
     assert tags["resumed.workers.prior"] == "1" and tags["version.ray"] == ray.__version__
     assert Path(tags["checkpoint.stage1"]).name == "step-0000030" and Path(tags["checkpoint.latest"]).is_dir()
     assert {"recipe.yaml", "model"} <= {artifact.path for artifact in client.list_artifacts(run_id)}
@@ -106,14 +176,17 @@ def test_mlflow_has_the_recipe_versions_metrics_scores_and_checkpoints(halves, u
 def test_the_model_records_how_it_was_made(halves):
     metadata = read_metadata(halves.folder / "model")
     assert (metadata["recipe_name"], metadata["steps"], metadata["seed"]) == ("smoke", 40, 42)
-    assert metadata["compute"] | {"seconds": 0} == {
+    assert metadata["compute"] | {"seconds": 0, "cpu_seconds": 0} == {
         "seconds": 0,
+        "cpu_seconds": 0,
         "workers": 1,
         "threads": 1,
         "device": "cpu",
         "tasks": 160,
     }
-    assert metadata["compute"]["seconds"] > 0 and len(metadata["scores"]) == 4
+    assert (
+        metadata["compute"]["seconds"] > 0 and metadata["compute"]["cpu_seconds"] > 0 and len(metadata["scores"]) == 4
+    )
     assert str(halves.scratch) not in str(metadata)
 
 
@@ -162,6 +235,43 @@ def test_two_train_workers_resume_the_run_of_one_with_the_same_gradient(halves, 
     assert [step for step, _ in history(client, run.info.run_id, "loss")] == list(range(1, 23))
 
 
+OWN_PRIOR = """
+import time
+
+def slopes(rng, rows, features, classes):
+    time.sleep(0.1)  # so that the run is still going when its worker is killed
+    X = rng.normal(size=(rows, features))
+    return X, X @ rng.normal(size=features)
+"""
+
+
+def test_python_trains_a_regressor_on_its_own_prior_in_a_thread_and_resumes_to_the_bit(store, tmp_path, monkeypatch):
+    """On the cluster that this process has already joined, from a working folder that the cluster does not know."""
+    (tmp_path / "my_regression_prior.py").write_text(OWN_PRIOR)
+    monkeypatch.chdir(tmp_path)
+    folder, starts = open_folder(tmp_path / "runs" / "smoke"), []
+    keys = dict(override.split("=") for override in store) | {"workers.queue_steps": 4, "run.eval_every": 0}
+    keys["prior.custom.slopes"] = {"function": "my_regression_prior:slopes", "share": 0.5}
+
+    def kill_once(event):
+        if isinstance(event, Started):
+            starts.append(event.step)
+        if isinstance(event, Checkpointed) and event.step == 10 and len(starts) == 1:
+            psutil.Process(wait_for(lambda: read_status(folder).train_workers, "a worker")[0]["pid"]).kill()
+
+    with ThreadPoolExecutor(1) as pool:
+        settings = {"task": "regression", "run": {"storage": tmp_path / "runs"}, "tracking__model_name": "numbers"}
+        result = pool.submit(package.pretrain, "smoke", on_event=kill_once, **settings, **keys).result()
+    assert ray.is_initialized() and starts[0] == 0 and starts[1] >= 10
+    assert result.address == "models:/numbers/1" and read_task(Path(result.model)) == "regression"
+    assert len(result.scores) == 4 and result.scores["diabetes"].rmse > 0 and result.synthetic["loss"] > 0
+    recipe = load_recipe(f"{folder}/recipe.yaml")
+    assert newest_checkpoint(folder.uri, recipe) == (40, Unbroken(recipe).state(40))
+    client = open_client(result.tracking_uri)
+    assert [len(history(client, result.run_id, key)) for key in ("r2", "real/r2", "accuracy")] == [40, 1, 0]
+
+
+@pytest.mark.soak
 def test_init_from_starts_from_those_weights_and_registering_can_be_left_out(halves, store, tmp_path):
     recipe = smoke(tmp_path, *store, "run.steps=4", "run.init_from=models:/somtab/1", "tracking.register_model=false")
     result = pretrain(recipe)
@@ -170,6 +280,7 @@ def test_init_from_starts_from_those_weights_and_registering_can_be_left_out(hal
     assert read_metadata(Path(result.model))["recipe"]["stage1"]["steps"] == 3
 
 
+@pytest.mark.soak
 def test_a_non_finite_loss_ends_the_run_with_the_address_and_no_restart(tiny_model, store, tmp_path):
     model = load_model(tiny_model)
     for parameter in model.parameters():
@@ -182,6 +293,7 @@ def test_a_non_finite_loss_ends_the_run_with_the_address_and_no_restart(tiny_mod
     assert (status.state, status.restarts) == ("failed", 0)
 
 
+@pytest.mark.soak
 def test_restarts_are_bounded(store, tmp_path):
     def kill_the_worker(event):
         if isinstance(event, Started):
@@ -210,6 +322,7 @@ def test_what_can_never_work_is_refused_and_leaves_nothing(tmp_path, overrides, 
     assert list(tmp_path.iterdir()) == []
 
 
+@pytest.mark.soak
 def test_a_cluster_that_stays_full_ends_the_wait_and_keeps_no_claim(store, tmp_path):
     def claims():
         return [group for group in placement_group_table().values() if group["state"] != "REMOVED"]

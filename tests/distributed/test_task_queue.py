@@ -10,9 +10,9 @@ import pytest
 import ray
 
 from somtab.config.load import load_recipe
-from somtab.distributed.cluster.resources import plan_resources
+from somtab.distributed.cluster.resources import Placement, plan_resources
 from somtab.distributed.tasks import queue_manager, task_queue
-from somtab.distributed.tasks.autoscale import follow_queue
+from somtab.distributed.tasks.autoscale import first_request, follow_queue
 from somtab.distributed.tasks.chunks import Position
 from somtab.distributed.tasks.prefetch import prefetch_steps
 from somtab.distributed.tasks.task_queue import start_queue
@@ -20,7 +20,7 @@ from somtab.errors import SomtabError
 from somtab.run.status import Status
 from somtab.training.batches import local_steps
 from tests.distributed import actors
-from tests.distributed.shared import wait_for
+from tests.distributed.shared import extra_node, wait_for
 
 
 @pytest.fixture
@@ -77,6 +77,7 @@ def test_an_error_in_the_prior_surfaces_at_its_step_in_one_line(queue_of):
 
 
 @pytest.mark.cluster
+@pytest.mark.soak
 def test_a_task_that_kills_every_actor_is_given_up(queue_of):
     recipe = load_recipe("smoke", ["run.stop_after=1"])
     with pytest.raises(SomtabError, match="step 1 could not be made: each of 4 prior actors was lost"):
@@ -84,6 +85,7 @@ def test_a_task_that_kills_every_actor_is_given_up(queue_of):
 
 
 @pytest.mark.cluster
+@pytest.mark.soak
 def test_actors_that_cannot_start_are_given_up(queue_of):
     queue = queue_of(load_recipe("smoke"), actors.NeverStarts)
     error = wait_for(lambda: ray.get(queue.steer.remote(1)).error, "an error")
@@ -91,6 +93,7 @@ def test_actors_that_cannot_start_are_given_up(queue_of):
 
 
 @pytest.mark.cluster
+@pytest.mark.soak
 def test_auto_grows_to_its_maximum_under_demand_and_shrinks_without(ray_cluster, monkeypatch):
     monkeypatch.setattr(queue_manager, "start_queue", partial(start_queue, actor_class=actors.Slow))
     monkeypatch.setattr(queue_manager, "usable_cores", lambda: 64)
@@ -98,6 +101,8 @@ def test_auto_grows_to_its_maximum_under_demand_and_shrinks_without(ray_cluster,
     monkeypatch.setattr(queue_manager, "_WINDOWS_BEFORE_SHRINKING", 2)
     keys = ["run.steps=100000", "workers.prior=auto", "workers.prior_max=3", "workers.queue_steps=7"]
     recipe, status = load_recipe("smoke", keys), Status("smoke", 100000, "running", prior_setting="auto")
+    status.train_workers = [{"node": ray.get_runtime_context().get_node_id()}]
+    monkeypatch.setattr(queue_manager, "first_request", lambda *_: 1)
     sated = threading.Event()
     with contextlib.closing(queue_manager.QueueManager(recipe, plan_resources(recipe), status)) as pool:
 
@@ -107,7 +112,7 @@ def test_auto_grows_to_its_maximum_under_demand_and_shrinks_without(ray_cluster,
                 position = ray.get(pool.actor.take.remote(0, position)).end
 
         def has(count):
-            pool.tend(trainers_placed=True)
+            pool.tend()
             assert 1 <= status.prior_wanted <= 3
             return len(status.prior_actors) == status.prior_wanted == count
 
@@ -125,13 +130,49 @@ def test_auto_grows_to_its_maximum_under_demand_and_shrinks_without(ray_cluster,
 def test_prior_actors_that_find_no_node_end_the_wait(ray_cluster, monkeypatch):
     monkeypatch.setattr(task_queue, "prior_selector", lambda: {"somtab/role": "absent"})
     recipe = load_recipe("smoke", ["workers.wait=1"])
+    status = Status("smoke", 40, prior_setting=1, train_workers=[{"node": ray.get_runtime_context().get_node_id()}])
     with (
-        contextlib.closing(
-            queue_manager.QueueManager(recipe, plan_resources(recipe), Status("smoke", 40, prior_setting=1))
-        ) as pool,
+        contextlib.closing(queue_manager.QueueManager(recipe, plan_resources(recipe), status)) as pool,
         pytest.raises(SomtabError, match="no CPU for a prior actor for 1 s"),
     ):
-        wait_for(lambda: pool.tend(trainers_placed=True), "the error")
+        wait_for(lambda: pool.tend(), "the error")
+
+
+@pytest.mark.cluster
+def test_without_a_prior_node_actors_use_the_trainers_cpus_until_one_comes(ray_cluster, monkeypatch, caplog):
+    for module in (task_queue, queue_manager):
+        monkeypatch.setattr(module, "prior_selector", lambda: {"somtab/role": "prior"})
+    monkeypatch.setattr(queue_manager, "_SECONDS_BEFORE_STANDING_IN", 0.5)
+    recipe, trainers = load_recipe("smoke", ["run.stop_after=2"]), ray.get_runtime_context().get_node_id()
+    status = Status("smoke", 40, prior_setting=1, train_workers=[{"node": trainers}])
+    with contextlib.closing(queue_manager.QueueManager(recipe, plan_resources(recipe), status)) as pool:
+
+        def serves_from(node):
+            wait_for(lambda: pool.tend() or [actor["node"] for actor in status.prior_actors] == [node], "an actor")
+            assert_same_tasks(prefetch_steps(pool.actor, recipe, 0, 1), local_steps(recipe))
+            return status.prior_stand_ins
+
+        assert serves_from(trainers) == 1 and "fall back to the trainers' spare CPUs" in caplog.text
+        with extra_node(ray_cluster, "prior") as node:
+            assert serves_from(node.id) == 0
+            pool.close()
+
+
+@pytest.mark.cluster
+def test_a_prior_actor_with_other_code_is_refused(queue_of, monkeypatch):
+    monkeypatch.setattr("somtab.distributed.cluster.driver_code.code_fingerprint", lambda: {"numpy": "0.1"})
+    queue = queue_of(load_recipe("smoke"))
+    error = wait_for(lambda: ray.get(queue.steer.remote(1)).error, "an error")
+    assert error.startswith("the prior actor on") and f"numpy {np.__version__} instead of 0.1" in error
+
+
+def test_the_first_request_follows_the_trainers_appetite(monkeypatch):
+    from somtab.distributed.doctor import probes
+
+    # The paper's run takes 13 tasks a second, and the forecast adds a quarter.
+    monkeypatch.setattr(probes.Probe, "prior_rate", lambda *_: probes.PriorRate(2.0, 2))
+    requests = [first_request(load_recipe("paper", [f"workers.train={n}"]), Placement(n, True, 1, {})) for n in (4, 8)]
+    assert requests == [9, 17]
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ from somtab.run.preflight import find_initial_model, settle_locations
 from somtab.run.status import Status, read_status, requested_prior_workers, write_status
 from somtab.storage.folder import open_folder
 from somtab.storage.manifest import dump_manifest
-from somtab.tracking.metric_files import Journal
+from somtab.tracking.metric_files import MetricFiles
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "run-v1"
 SMOKE = load_recipe("smoke")
@@ -42,8 +42,8 @@ def test_a_run_folder_of_format_1_opens():
     assert (record.identity["seed"], record.mlflow_run_id) == (42, "0" * 32)
     assert (status.state, status.step) == ("lost", 2)
     assert requested_prior_workers(folder, "job") == 3
-    assert [(row.step, row.values["loss"]) for row in Journal(folder).steps_after(0)] == [(1, 1.5), (2, 1.25)]
-    assert Journal(folder).scores(2)[0].values == {"real/accuracy": 0.5}
+    assert [(row.step, row.values["loss"]) for row in MetricFiles(folder).steps_after(0)] == [(1, 1.5), (2, 1.25)]
+    assert MetricFiles(folder).scores(2)[0].values == {"real/accuracy": 0.5}
 
 
 @pytest.mark.parametrize(
@@ -51,7 +51,7 @@ def test_a_run_folder_of_format_1_opens():
     [
         ("run.json", "somtab run", read_record),
         ("status.json", "somtab status", read_status),
-        ("metrics/scores-0000002.json", "somtab metrics file", lambda folder: Journal(folder).scores(2)),
+        ("metrics/scores-0000002.json", "somtab metrics file", lambda folder: MetricFiles(folder).scores(2)),
     ],
 )
 def test_a_newer_format_is_refused(folder, name, kind, read):

@@ -4,6 +4,7 @@ import contextlib
 import logging
 import os
 import socket
+import threading
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -17,6 +18,9 @@ from somtab.errors import InputError, SomtabError
 from somtab.run.machine import usable_cores
 
 __all__ = ["EMBEDDED", "Cluster", "connect", "usable_cores"]
+
+# A process has one connection, so runs in several threads share it, and the last to end closes it.
+_guard, _connection, _users = threading.Lock(), contextlib.ExitStack(), set[object]()
 
 
 @dataclass(frozen=True)
@@ -39,13 +43,21 @@ def connect(cpus: int = 0) -> Iterator[Cluster]:
         cpus: The logical CPUs that an embedded cluster declares at least. They only count actors,
             so it always declares more than the machine has cores.
     """
-    with contextlib.ExitStack() as stack:
-        if not ray.is_initialized():
-            address, options = os.environ.get("RAY_ADDRESS", ""), {}
-            if address in ("", "local"):
-                address, options["_temp_dir"] = stack.enter_context(embedded_cluster(cpus))
-            stack.enter_context(_joined(address, **options))
+    user = object()
+    try:
+        with _guard:
+            _users.add(user)
+            if not ray.is_initialized():
+                address, options = os.environ.get("RAY_ADDRESS", ""), {}
+                if address in ("", "local"):
+                    address, options["_temp_dir"] = _connection.enter_context(embedded_cluster(cpus))
+                _connection.enter_context(_joined(address, **options))
         yield Cluster(str(ray.get_runtime_context().gcs_address), EMBEDDED in os.environ)
+    finally:
+        with _guard:
+            _users.discard(user)
+            if not _users:
+                _connection.close()
 
 
 @contextlib.contextmanager

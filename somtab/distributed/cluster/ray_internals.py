@@ -5,6 +5,8 @@
 
 import contextlib
 import logging
+import signal
+import threading
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -16,6 +18,8 @@ from ray.core.generated.gcs_pb2 import PlacementGroupTableData
 from ray.util.placement_group import PlacementGroup, remove_placement_group
 
 logger = logging.getLogger(__name__)
+
+_terminated = threading.Event()
 
 
 @contextlib.contextmanager
@@ -75,6 +79,15 @@ def draining_nodes() -> set[str]:
     return set(state.get_draining_nodes())
 
 
+def catch_sigterm() -> threading.Event:
+    """An event that SIGTERM sets, in place of ending this actor. Call it from a thread that is not the main one.
+
+    Only the main thread may install a handler, and Ray Train runs our code in another.
+    """
+    ray.get(ray.get_runtime_context().current_actor.__ray_call__.remote(_install_handler))
+    return _terminated
+
+
 def lean_trainer(function: Callable[[], None], on_controller: Callable[[str], None], **settings: Any) -> Any:
     """Ray Train's trainer without three helper processes. `on_controller` is told the id of its controller actor.
 
@@ -108,6 +121,10 @@ def _replaced(owner: object, name: str, value: object) -> Iterator[None]:
         yield
     finally:
         setattr(owner, name, original)
+
+
+def _install_handler(_actor: object) -> None:
+    signal.signal(signal.SIGTERM, lambda *_: _terminated.set())
 
 
 def _do_nothing(*_arguments: object, **_options: object) -> None:

@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections.abc import Collection
 from dataclasses import dataclass
 from importlib.metadata import version
 from typing import Any
@@ -95,9 +96,15 @@ def prior_selector() -> dict[str, str]:
     return selector
 
 
-def spare_cpus(placement: Placement) -> int:
-    """The CPUs that the cluster has now beyond those of the train workers."""
-    return int(ray.cluster_resources().get("CPU", 0)) - placement.workers * placement.threads
+def spare_cpus(placement: Placement, nodes: Collection[str] | None = None) -> int:
+    """The CPUs that the cluster, or some of its nodes, has now beyond those of the train workers."""
+    cpus = sum(node["Resources"].get("CPU", 0) for node in _nodes() if nodes is None or node["NodeID"] in nodes)
+    return int(cpus) - placement.workers * placement.threads
+
+
+def on_nodes(nodes: Collection[str]) -> dict[str, str]:
+    """The label selector of the nodes with these ids."""
+    return {_NODE_ID: f"in({','.join(nodes)})"}
 
 
 def describe_free() -> str:

@@ -10,6 +10,7 @@ from ray.exceptions import RayError, RayTaskError
 from threadpoolctl import threadpool_limits
 
 from somtab.distributed.cluster.connect import connect
+from somtab.distributed.cluster.driver_code import DriverCode, driver_code
 from somtab.distributed.cluster.failures import summarise
 from somtab.distributed.cluster.resources import describe_free, prior_selector
 from somtab.errors import SomtabError
@@ -43,7 +44,7 @@ def _write_shards(writer: CorpusWriter, at_once: int, advance: Callable[[int], N
         while waiting or running:
             while waiting and len(running) < at_once:
                 shard = waiting.popleft()
-                running[task.remote(writer, shard)] = shard
+                running[task.remote(writer, shard, driver_code())] = shard
             shard = running.pop(answer := _first_answer(list(running)))
             try:
                 ray.get(answer)
@@ -63,8 +64,9 @@ def _write_shards(writer: CorpusWriter, at_once: int, advance: Callable[[int], N
             ray.cancel(answer, force=True)
 
 
-def write_shard(writer: CorpusWriter, shard: int) -> None:
+def write_shard(writer: CorpusWriter, shard: int, code: DriverCode) -> None:
     """Runs in a process that never imports torch."""
+    code.adopt("prior worker")
     threadpool_limits(1)  # as in a live prior actor, so that the tasks' last bits agree
     writer.write_shard(shard)
 

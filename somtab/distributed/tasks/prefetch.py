@@ -5,7 +5,7 @@ import logging
 import queue
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import ray
@@ -23,9 +23,16 @@ logger = logging.getLogger(__name__)
 
 _STEPS_AHEAD = 2
 _ATTEMPTS = 8
+_SECONDS_BEFORE_LEAVING = 2.0
 
 
-def prefetch_steps(task_queue: Any, recipe: Recipe, rank: int, first_step: int) -> Iterator[list[MicroBatch]]:
+class NoLongerWaitingError(SomtabError):
+    """The worker has to leave, and its next tasks have not come."""
+
+
+def prefetch_steps(
+    task_queue: Any, recipe: Recipe, rank: int, first_step: int, should_leave: Callable[[], bool] = lambda: False
+) -> Iterator[list[MicroBatch]]:
     """Start fetching at once, and return the iterator over this rank's share of each step."""
     ready: queue.Queue[list[MicroBatch] | Exception | None] = queue.Queue(_STEPS_AHEAD)
 
@@ -37,8 +44,16 @@ def prefetch_steps(task_queue: Any, recipe: Recipe, rank: int, first_step: int) 
         except Exception as error:  # raised again in the loop's thread, at the step that it concerns
             ready.put(error)
 
+    def wait() -> list[MicroBatch] | Exception | None:
+        while True:
+            try:
+                return ready.get(timeout=_SECONDS_BEFORE_LEAVING)
+            except queue.Empty:
+                if should_leave():
+                    return NoLongerWaitingError()
+
     def steps() -> Iterator[list[MicroBatch]]:
-        while (share := ready.get()) is not None:
+        while (share := wait()) is not None:
             if isinstance(share, Exception):
                 raise share
             yield share

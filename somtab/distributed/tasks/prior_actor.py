@@ -7,6 +7,7 @@ import ray
 from threadpoolctl import threadpool_limits
 
 from somtab.config.recipe import Recipe
+from somtab.distributed.cluster.driver_code import DriverCode
 from somtab.training.batches import MicroBatch, make_batch
 
 
@@ -29,8 +30,9 @@ class PriorActor:
 
             self._corpus = Corpus(recipe.run.corpus)
 
-    def whereabouts(self) -> tuple[str, int]:
-        """The node's id and the process's. The answer also shows that the actor has started."""
+    def whereabouts(self, code: DriverCode) -> tuple[str, int]:
+        """The node's id and the process's. The answer also shows that the actor has started, with this code."""
+        code.adopt("prior actor")
         return ray.get_runtime_context().get_node_id(), os.getpid()
 
     def make(self, wanted: list[tuple[int, int]]) -> tuple[list[MicroBatch], Receipt]:

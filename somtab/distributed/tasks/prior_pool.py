@@ -10,8 +10,10 @@ import ray
 from ray.exceptions import RayError, RayTaskError
 
 from somtab.config.recipe import Recipe
+from somtab.distributed.cluster.driver_code import DriverCode
 from somtab.distributed.cluster.failures import summarise
 from somtab.distributed.tasks.chunks import Chunk
+from somtab.errors import SomtabError
 
 _SPARE_ATTEMPTS = 3
 
@@ -33,6 +35,8 @@ class ChunkOrder:
 class _Seat:
     """A place in the pool, held by one actor after another."""
 
+    selector: dict[str, str]
+    stand_in: bool
     task: "asyncio.Task[None]" = field(init=False)
     whereabouts: tuple[str, int] | None = None
     order: ChunkOrder | None = None
@@ -42,11 +46,9 @@ class _Seat:
 class PriorPool:
     """Hands orders to actors, the earliest step first."""
 
-    def __init__(self, recipe: Recipe, selector: dict[str, str], actor_class: type) -> None:
-        self._recipe = recipe
-        self._actor_class: Any = ray.remote(actor_class).options(
-            num_cpus=1, label_selector=selector, scheduling_strategy="DEFAULT"
-        )
+    def __init__(self, recipe: Recipe, actor_class: type, code: DriverCode) -> None:
+        self._recipe, self._code = recipe, code
+        self._actor_class: Any = ray.remote(actor_class)
         self._orders: asyncio.PriorityQueue[tuple[Any, int, ChunkOrder]] = asyncio.PriorityQueue()
         self._tickets = itertools.count()
         self._seats: list[_Seat] = []
@@ -62,6 +64,11 @@ class PriorPool:
         return [seat.whereabouts for seat in self._seats if seat.whereabouts]
 
     @property
+    def stand_ins(self) -> int:
+        """How many of those stand in."""
+        return sum(seat.stand_in for seat in self._seats if seat.whereabouts)
+
+    @property
     def busy_seconds(self) -> float:
         """The time that all actors together have spent on orders."""
         return self._busy_seconds + sum(time.monotonic() - seat.began for seat in self._seats if seat.order)
@@ -70,27 +77,32 @@ class PriorPool:
         """Have an order made."""
         self._orders.put_nowait((order.chunk.start, next(self._tickets), order))
 
-    def resize(self, count: int) -> None:
-        """Start or dismiss actors. Those not yet placed go first, then the idle ones."""
-        self._seats.sort(key=lambda seat: (seat.whereabouts is None, seat.order is None))
-        while len(self._seats) > count:
-            self._seats.pop().task.cancel()
-        while len(self._seats) < count:
-            seat = _Seat()
+    def resize(self, count: int, selector: dict[str, str], stand_in: bool = False) -> None:
+        """Start or dismiss actors of one kind. Those not yet placed go first, then the idle ones."""
+        seats = [seat for seat in self._seats if seat.stand_in == stand_in]
+        for seat in sorted(seats, key=lambda seat: (seat.whereabouts is None, seat.order is None))[count:]:
+            self._seats.remove(seat)
+            seat.task.cancel()
+        for _ in range(count - len(seats)):
+            seat = _Seat(selector, stand_in)
             seat.task = asyncio.create_task(self._keep_filled(seat))
             self._seats.append(seat)
 
     async def _keep_filled(self, seat: _Seat) -> None:
         failed_starts = 0
         while self.error is None:
-            actor = self._actor_class.remote(self._recipe)
+            options = {"num_cpus": 1, "label_selector": seat.selector, "scheduling_strategy": "DEFAULT"}
+            actor = self._actor_class.options(**options).remote(self._recipe)
             try:
                 # Until the cluster has room the actor is pending, which is what the autoscaler acts on.
-                seat.whereabouts = await actor.whereabouts.remote()
+                seat.whereabouts = await actor.whereabouts.remote(self._code)
                 failed_starts = 0
                 while True:
                     await self._serve(seat, actor)
             except (RayError, TimeoutError) as error:
+                if isinstance(error, RayTaskError) and isinstance(error.cause, SomtabError):
+                    self.error = summarise(error)
+                    return
                 failed_starts += seat.whereabouts is None
                 if failed_starts > _SPARE_ATTEMPTS:
                     self.error = f"prior actors cannot start: {summarise(error)}"

@@ -7,14 +7,15 @@ queue, and chunks that were lost with their node.
 
 import os
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import ray
 
 from somtab.config.recipe import Recipe
-from somtab.distributed.cluster.resources import on_this_node, prior_selector
+from somtab.distributed.cluster.driver_code import DriverCode, driver_code
+from somtab.distributed.cluster.resources import on_nodes, on_this_node, prior_selector
 from somtab.distributed.tasks.chunks import Chunk, Position, plan_chunks
 from somtab.distributed.tasks.prior_actor import PriorActor
 from somtab.distributed.tasks.prior_pool import ChunkOrder, PriorPool
@@ -36,6 +37,10 @@ class QueueState:
     pid: int
     actors: list[tuple[str, int]]
     """The node and the process of each running prior actor."""
+    stand_ins: int
+    """How many of them run on the trainers' nodes, for want of any other."""
+    starved: bool
+    """Whether a rank is waiting for tasks."""
     steps_ready: int
     bytes_held: int
     """Chunks that are made or being made, and not yet taken."""
@@ -69,12 +74,13 @@ class _Stream:
 class TaskQueue:
     """The actor's class. All its methods run on one event loop, so none needs a lock."""
 
-    def __init__(self, recipe: Recipe, selector: dict[str, str], actor_class: type) -> None:
+    def __init__(self, recipe: Recipe, selector: dict[str, str], actor_class: type, code: DriverCode) -> None:
         self._schedule = Schedule(recipe)
         self._workers = recipe.workers
-        self._pool = PriorPool(recipe, selector, actor_class)
+        self._selector, self._pool = selector, PriorPool(recipe, actor_class, code)
         self._streams: dict[int, _Stream] = {}
         self._bytes = 0
+        self._awaited: list[ChunkOrder] = []
 
     async def take(self, rank: int, position: Position) -> Delivery:
         """Wait for the chunk of `rank` that starts at `position`, and give it up."""
@@ -86,7 +92,9 @@ class TaskQueue:
             self._order(stream)
         order = stream.orders[0]
         self._work_ahead()
+        self._awaited.append(order)
         await order.settled.wait()
+        self._awaited.remove(order)
         if stream.orders and stream.orders[0] is order:
             stream.orders.popleft()
             stream.position = order.chunk.end
@@ -94,15 +102,21 @@ class TaskQueue:
             self._work_ahead()
         return Delivery(order.tasks, order.chunk.end, order.error)
 
-    async def steer(self, prior_workers: int) -> QueueState:
-        """Set the number of prior actors, and report. Calling it often also revives a restarted queue."""
+    async def steer(self, prior_workers: int, stand_ins: int = 0, nodes: Sequence[str] = ()) -> QueueState:
+        """Set the number of prior actors, and of those that stand in for them on `nodes`, and report.
+
+        Calling it often also revives a restarted queue.
+        """
         pool = self._pool
-        pool.resize(prior_workers)
+        pool.resize(prior_workers, self._selector)
+        pool.resize(stand_ins, on_nodes(nodes), stand_in=True)
         orders = [order for stream in self._streams.values() for order in stream.orders]
         notices, pool.notices = pool.notices, []
         return QueueState(
             pid=os.getpid(),
             actors=pool.running,
+            stand_ins=pool.stand_ins,
+            starved=bool(self._awaited),
             steps_ready=min((stream.steps_ready() for stream in self._streams.values()), default=0),
             bytes_held=self._bytes,
             fill=sum(order.settled.is_set() for order in orders) / len(orders) if orders else 1.0,
@@ -153,4 +167,4 @@ class TaskQueue:
 def start_queue(recipe: Recipe, actor_class: type = PriorActor) -> Any:
     """Start a queue on the driver's node, and return its handle. It has no actors until it is steered."""
     options = on_this_node() | {"max_restarts": -1, "max_task_retries": 3}
-    return ray.remote(TaskQueue).options(**options).remote(recipe, prior_selector(), actor_class)
+    return ray.remote(TaskQueue).options(**options).remote(recipe, prior_selector(), actor_class, driver_code())

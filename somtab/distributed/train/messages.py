@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 from somtab.config.recipe import Recipe
+from somtab.distributed.cluster.driver_code import DriverCode
 from somtab.distributed.cluster.resources import Placement
 from somtab.errors import SomtabError
 from somtab.storage.folder import Folder
@@ -15,12 +16,16 @@ class Assignment(NamedTuple):
     folder: Folder
     placement: Placement
     task_queue: Any
+    run_key: str
+    code: DriverCode
 
 
 class Commands(NamedTuple):
     """The driver's latest word to the workers."""
 
     stop: bool = False
+    preempted: bool = False
+    """A worker's node is being drained."""
     gauges: dict[str, float] | None = None
     """The queue's figures, to be logged with each step."""
 
@@ -39,6 +44,16 @@ class Joined(NamedTuple):
     pid: int
 
 
+class Pulse(NamedTuple):
+    """A worker's sign of life, once a second."""
+
+    rank: int
+    stack: str
+    busy_with: str | None = None
+    """Slow work that is no stall."""
+    storage_outage: str | None = None
+
+
 class LogLine(NamedTuple):
     """A line of a worker's log."""
 
@@ -53,8 +68,9 @@ class SnapshotSaved(NamedTuple):
 
 
 class Ended(NamedTuple):
-    """The loop has returned, and `step` is saved."""
+    """A worker's loop has returned after `step`. Rank 0 says so once it has delivered all that it can."""
 
+    rank: int
     step: int
 
 

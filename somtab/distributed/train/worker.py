@@ -16,74 +16,95 @@ from ray.train.collective import broadcast_from_rank_zero
 from torch import Tensor, distributed
 
 from somtab.config.recipe import Recipe
-from somtab.distributed.tasks.prefetch import prefetch_steps
-from somtab.distributed.train.messages import Assignment, Ended, Failed, Joined
+from somtab.distributed.tasks.prefetch import NoLongerWaitingError, prefetch_steps
+from somtab.distributed.train.messages import Assignment, Ended, Failed, Joined, SnapshotSaved
 from somtab.distributed.train.reporter import DriverConnection, RankZeroReporter, SilentReporter
-from somtab.errors import InputError, SomtabError
-from somtab.model.backends import check_backend, describe_backend
+from somtab.errors import SomtabError
 from somtab.run.events import Started
-from somtab.run.folder import CHECKPOINTS, INITIAL_MODEL, RECORD
-from somtab.run.snapshots import save_snapshot
-from somtab.storage.retry import default_patience
+from somtab.run.folder import CHECKPOINTS, INITIAL_MODEL, check_visible
+from somtab.run.outbox import Outbox
+from somtab.storage.retry import TransientStorageError, default_patience
 from somtab.training.checkpoints import Checkpoints
+from somtab.training.device import prepare_kernels
 from somtab.training.learner import Learner
-from somtab.training.loop import NonFiniteError, train
-from somtab.training.schedule import Schedule
+from somtab.training.loop import Reporter, train
 
 _LEAST_PATIENCE = 600.0
+_MOST_COMPILING_SECONDS = 3600.0
 
 
 def run_worker(assignment: Assignment, mailbox: Any) -> None:
-    """Train. An error of our own goes to the driver as it is, and any other makes the driver restart the workers."""
+    """Train. An error of our own goes to the driver as it is, and any other makes Ray Train restart the workers."""
     rank = ray.train.get_context().get_world_rank()
     driver = DriverConnection(mailbox, rank)
     log = logging.getLogger("somtab")
     log.setLevel(logging.INFO)
     log.addHandler(driver)
     driver.send(Joined(rank, ray.get_runtime_context().get_node_id(), os.getpid()))
+    step = 0
     try:
-        _train(assignment, rank, driver)
-    except SomtabError as error:
-        # Every rank meets a non-finite step. Rank 0 speaks, once it has saved the step before.
-        if rank == 0 or not isinstance(error, NonFiniteError):
-            driver.send(Failed(error))
-    finally:
+        step = _train(assignment, rank, driver)
+    except TransientStorageError:
         driver.deliver()
+        raise  # Storage went away while a checkpoint was being read, and the next workers will wait for it.
+    except SomtabError as error:
+        driver.send(Failed(error))
+    driver.send(Ended(rank, step))
+    driver.deliver()
 
 
-def _train(assignment: Assignment, rank: int, driver: DriverConnection) -> None:
-    recipe, schedule = assignment.recipe, Schedule(assignment.recipe)
-    if not assignment.folder.exists(RECORD):
-        raise InputError(
-            f"the train worker on {socket.gethostname()} cannot see {assignment.folder}. On several machines, "
-            "run.storage must be s3://... or a folder that all of them mount."
-        )
-    torch.set_num_threads(assignment.placement.threads)
-    device = _take_device(assignment.placement.gpu)
-    if assignment.placement.workers > 1:
-        join_process_group(rank, assignment.placement.workers, device, peer_patience(recipe))
-    checkpoints = Checkpoints(assignment.folder / CHECKPOINTS, recipe)
-    step, state = _agree_on_checkpoint(checkpoints, rank, assignment.placement.workers)
-    steps = prefetch_steps(assignment.task_queue, recipe, rank, step + 1)  # fills while the model is built
+def _train(assignment: Assignment, rank: int, driver: DriverConnection) -> int:
+    recipe, folder, placement = assignment.recipe, assignment.folder, assignment.placement
+    total_steps = sum(recipe.stage_steps)
+    assignment.code.adopt("train worker")
+    torch.set_num_threads(placement.threads)
+    device = _take_device(placement.gpu)
+    if placement.workers > 1:
+        join_process_group(rank, placement.workers, device, peer_patience(recipe))
+    outbox = None
+    if rank == 0:
+        outbox = Outbox(folder, recipe, assignment.run_key, driver.send, lambda step: driver.send(SnapshotSaved(step)))
+        driver.outbox = outbox
+        _flush(outbox, driver, recipe)  # An earlier worker may have left a checkpoint on this machine.
+    step, state = _agree_on_checkpoint(assignment, outbox)
+    steps = prefetch_steps(assignment.task_queue, recipe, rank, step + 1, driver.should_leave)
+    with driver.busy_with("Compiling kernels.", _MOST_COMPILING_SECONDS):  # The queue fills meanwhile.
+        backend = prepare_kernels(recipe, device)
     learner = _build_learner(assignment, device, step, state)
     del state
-    check_backend(device, recipe.model)  # after the learner has set the precision, which the kernels compile in
-    if rank != 0:
-        train(learner, steps, SilentReporter())
-        return
-    peak = assignment.placement.workers * _matmul_flops(device, recipe.training.precision)
-    parameters = sum(parameter.numel() for parameter in learner.model.parameters())
-    name = torch.cuda.get_device_name(device) if assignment.placement.gpu else "cpu"
-    driver.send(Started(step, schedule.total_steps, name, describe_backend(device, recipe.model), parameters))
-    train(learner, steps, RankZeroReporter(assignment, driver, learner, checkpoints, peak))
-    if learner.step == schedule.total_steps:
-        save_snapshot(assignment.folder, learner.step, learner.model)
-    driver.send(Ended(learner.step))
+
+    reporter: Reporter = SilentReporter(driver)
+    if outbox is not None:
+        peak = placement.workers * _matmul_flops(device, recipe.training.precision)
+        reporter = RankZeroReporter(assignment, driver, learner, outbox, peak)
+        parameters = sum(parameter.numel() for parameter in learner.model.parameters())
+        name = torch.cuda.get_device_name(device) if placement.gpu else "cpu"
+        driver.send(Started(step, total_steps, name, backend, parameters))
+    try:
+        train(learner, steps, reporter)
+    except NoLongerWaitingError:
+        pass  # The worker was told to leave while no tasks came, and the loop has saved.
+    except SomtabError as error:
+        driver.send(Failed(error))
+    if outbox is not None:
+        if learner.step == total_steps:
+            outbox.add_snapshot(learner)
+        _flush(outbox, driver, recipe)
+    return learner.step
+
+
+def _flush(outbox: Outbox, driver: DriverConnection, recipe: Recipe) -> None:
+    with driver.busy_with("Waiting for storage.", recipe.run.storage_outage):
+        outbox.flush(hurry=lambda: driver.commands.stop)
 
 
 def peer_patience(recipe: Recipe) -> float:
-    """Seconds that a rank waits for the others: longer than they may wait for a node, a task and storage."""
-    return _LEAST_PATIENCE + recipe.workers.wait + recipe.workers.task_timeout + default_patience()
+    """Seconds that a rank waits for the others: longer than they may wait for a node, a task and storage.
+
+    A rank that hangs is found much sooner, by the driver's stall watch.
+    """
+    workers, storage = recipe.workers, default_patience() + recipe.run.storage_outage
+    return _LEAST_PATIENCE + workers.wait + workers.task_timeout + storage
 
 
 def join_process_group(rank: int, world_size: int, device: torch.device, timeout: float) -> None:
@@ -123,13 +144,16 @@ def _take_device(gpu: bool) -> torch.device:
     return device
 
 
-def _agree_on_checkpoint(checkpoints: Checkpoints, rank: int, world_size: int) -> tuple[int, dict[str, Tensor]]:
-    """Rank 0 picks the newest sound checkpoint, so that all ranks go on from the same one."""
-    if rank != 0:
+def _agree_on_checkpoint(assignment: Assignment, outbox: Outbox | None) -> tuple[int, dict[str, Tensor]]:
+    """Rank 0, which has the outbox, picks the newest sound checkpoint, so that all ranks go on from the same one."""
+    checkpoints = Checkpoints(assignment.folder / CHECKPOINTS, assignment.recipe)
+    if outbox is None:
         step = broadcast_from_rank_zero(None)
+        check_visible(assignment.folder)
         return step, checkpoints.load(step) if step else {}
     step, state = checkpoints.latest() or (0, {})
-    if world_size > 1:
+    outbox.checkpoints.damaged |= checkpoints.damaged
+    if assignment.placement.workers > 1:
         broadcast_from_rank_zero(step)
     return step, state
 

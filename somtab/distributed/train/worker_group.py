@@ -29,10 +29,10 @@ _TRAIN_SETTINGS = {
 
 
 class WorkerGroup:
-    """Starts `function(mailbox)` on each worker at once. No method waits for long."""
+    """Starts `function(mailbox)` on each worker at once, with the variables `env`. No method waits for long."""
 
-    def __init__(self, function: Callable[[Any], None], placement: Placement) -> None:
-        self._function, self._placement = function, placement
+    def __init__(self, function: Callable[[Any], None], placement: Placement, env: dict[str, str]) -> None:
+        self._settings = function, placement, env
         self._start()
 
     def exchange(self, commands: Commands) -> list[object]:
@@ -69,7 +69,7 @@ class WorkerGroup:
         # Train insists on a storage path, and nothing is reported to it.
         self._scratch = tempfile.TemporaryDirectory(prefix="somtab-train-", ignore_cleanup_errors=True)
         self._mailbox: Any = ray.remote(TrainMailbox).options(**on_this_node(), max_concurrency=4).remote()
-        self._fit = self._mailbox.fit.remote(self._function, self._placement, self._scratch.name)
+        self._fit = self._mailbox.fit.remote(*self._settings, self._scratch.name)
         self._asked: Any = None
         self._fit_was_over = False
         self._controller: str | None = None
@@ -95,17 +95,19 @@ class TrainMailbox:
             messages, self._messages, self._commands = self._messages, [], commands
         return messages
 
-    def fit(self, function: Callable[[Any], None], placement: Placement, scratch: str) -> str:
+    def fit(self, function: Callable[[Any], None], placement: Placement, env: dict[str, str], scratch: str) -> str:
         """Train, and say why that ended."""
         os.environ.update(_TRAIN_SETTINGS)
         try:
-            _trainer(function, ray.get_runtime_context().current_actor, placement, scratch).fit()
+            _trainer(function, ray.get_runtime_context().current_actor, placement, env, scratch).fit()
         except Exception as error:  # Ray Train's exceptions would make the driver import it
             return summarise(error)
         return "the workers returned early."
 
 
-def _trainer(function: Callable[[Any], None], mailbox: Any, placement: Placement, scratch: str) -> Any:
+def _trainer(
+    function: Callable[[Any], None], mailbox: Any, placement: Placement, env: dict[str, str], scratch: str
+) -> Any:
     from ray import train  # slow, and the driver has no use for it
     from ray.train.backend import Backend
 
@@ -133,5 +135,11 @@ def _trainer(function: Callable[[Any], None], mailbox: Any, placement: Placement
             resources_per_worker=placement.per_worker,
             label_selector=placement.selector or None,
         ),
-        run_config=train.RunConfig("somtab", scratch, failure_config=failures, callbacks=[_CrashReport()]),
+        run_config=train.RunConfig(
+            "somtab",
+            scratch,
+            failure_config=failures,
+            callbacks=[_CrashReport()],
+            worker_runtime_env={"env_vars": env} if env else None,
+        ),
     )
