@@ -9,6 +9,7 @@ from somtab.config.recipe import Recipe
 from somtab.errors import InputError
 from somtab.model.format import load_model
 from somtab.model.network import SOMTab
+from somtab.training.structured_start import structure
 
 _OWN_TO_A_TASK = ("head.down.", "kernel.readout.")
 """A regressor that starts from a classifier takes all its weights but these."""
@@ -19,6 +20,8 @@ def initial_model(recipe: Recipe, init_folder: Path | None = None) -> SOMTab:
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(recipe.seed)
         model = SOMTab(recipe.model, recipe.task)
+        if recipe.training.start == "structured":
+            structure(model)
     if init_folder is None:
         return model
     source = load_model(init_folder)
