@@ -1,4 +1,4 @@
-"""Synthetic classification tasks: DCH-TailMix (the paper's Appendix B) and the two priors of the ablation."""
+"""Synthetic tasks: DCH-TailMix (the paper's Appendix B), the priors of its ablation, and those that we add."""
 
 from somtab.prior.sample import sample_task
 from somtab.prior.task import Task

@@ -12,20 +12,20 @@ from somtab.config.prior import PriorConfig
 from somtab.errors import InputError, SomtabError
 from somtab.prior import validity
 from somtab.prior.arrays import standardise
-from somtab.prior.custom import custom_draft
 from somtab.prior.draws import Draws, random_stream
-from somtab.prior.gaps import add_gaps
 from somtab.prior.graph_prior import graph_draft
 from somtab.prior.graphs import cauchy_graph, dch_graph
 from somtab.prior.numerics import fixed_numerics
 from somtab.prior.observation import shuffle_varying
+from somtab.prior.own.custom import custom_draft
 from somtab.prior.preparation import prepare
-from somtab.prior.records import records_draft
+from somtab.prior.realism.gaps import add_gaps
+from somtab.prior.realism.records import records_draft
+from somtab.prior.realism.skill import skill
+from somtab.prior.realism.twins import separate_twins
 from somtab.prior.scm import scm_draft
-from somtab.prior.skill import skill
 from somtab.prior.targets import class_count, discretise, numeric_target
 from somtab.prior.task import Draft, RawTask, Task
-from somtab.prior.twins import separate_twins
 
 # Context and queries each need room for two classes.
 MIN_PART = 2
@@ -109,7 +109,7 @@ def draw_components(draws: Draws) -> Components:
 
 def _draft(draws: Draws, components: Components, classes: int, rows: int, features: int) -> Draft:
     if components.prior == "tables":
-        from somtab.prior.real_tables import table_draft  # pandas is slow to import
+        from somtab.prior.own.real_tables import table_draft  # pandas is slow to import
 
         return table_draft(draws, classes, rows, features)
     if components.prior.startswith("custom."):

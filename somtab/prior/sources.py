@@ -10,8 +10,8 @@ from somtab.config.prior import PriorConfig
 from somtab.config.recipe import Recipe
 from somtab.config.training import StageConfig
 from somtab.errors import InputError, SomtabError
-from somtab.prior.custom import call_generator, load_generator
 from somtab.prior.generate import generate_task
+from somtab.prior.own.custom import call_generator, load_generator
 from somtab.storage.folder import open_folder
 
 logger = logging.getLogger(__name__)
@@ -62,7 +62,7 @@ def _try_generator(recipe: Recipe, name: str) -> None:
 
 
 def _pin_tables(recipe: Recipe) -> dict[str, Any]:
-    from somtab.prior.real_tables import checksums, load_tables, read_tables  # pandas is slow to import
+    from somtab.prior.own.real_tables import checksums, load_tables, read_tables  # pandas is slow to import
 
     assert recipe.prior.tables.path is not None
     config = recipe.prior.tables.model_copy(update={"path": open_folder(recipe.prior.tables.path).uri})

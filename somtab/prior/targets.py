@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from somtab.config.prior import PriorConfig
 from somtab.prior.arrays import Floats, Integers, count_exceeded, standardise
 from somtab.prior.draws import Draws
-from somtab.prior.shapes import SHAPES
+from somtab.prior.realism.shapes import SHAPES
 
 
 def class_count(draws: Draws) -> int:

@@ -10,8 +10,8 @@ import pytest
 from somtab.config.identity import changed_keys, training_identity
 from somtab.config.load import dump_recipe, load_recipe
 from somtab.errors import InputError
-from somtab.prior import custom
 from somtab.prior.generate import generate_raw_task, generate_task
+from somtab.prior.own import custom
 from somtab.prior.sources import pin_sources, tables_trained_on
 from somtab.storage.table_checksum import table_checksum
 from tests.prior.support import assert_shares, assert_valid

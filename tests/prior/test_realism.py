@@ -11,10 +11,10 @@ from somtab.errors import InputError
 from somtab.prior import sample_task
 from somtab.prior.generate import generate_raw_task, generate_task
 from somtab.prior.preparation import prepare
-from somtab.prior.records import zipf_levels
-from somtab.prior.shapes import SHAPES
-from somtab.prior.skill import skill
-from somtab.prior.twins import separate_twins
+from somtab.prior.realism.records import zipf_levels
+from somtab.prior.realism.shapes import SHAPES
+from somtab.prior.realism.skill import skill
+from somtab.prior.realism.twins import separate_twins
 from tests.prior.support import assert_shares, assert_valid, configured, make_draws
 
 RECORDS = {"records.share": 1, "gaps.rate": 0.5}

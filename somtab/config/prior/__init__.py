@@ -7,7 +7,7 @@ from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt, model_
 from somtab.config.base import CountRange, Mixture, PositiveRange, Probability, Range, Section, Weight
 from somtab.config.prior.functions import FunctionConfig, LatentConfig
 from somtab.config.prior.graphs import GraphConfig, GraphFamilies, TailConfig, TailRegimes
-from somtab.config.prior.own import CustomPrior, Name, TablesConfig
+from somtab.config.prior.own import CustomPrior, Name, OwnTablesConfig
 from somtab.config.prior.realism import GapConfig, RecordsConfig, RegressionConfig
 from somtab.config.prior.values import DepthRange, ProbabilityRange, RelativeWeights, SeveralRange
 
@@ -198,7 +198,7 @@ class PriorConfig(Section):
     """Whether `context` adds target statistics for categories with many levels, as it does for most models."""
     custom: dict[Name, CustomPrior] = Field(default_factory=dict)
     """Your own generators, each under a name: `prior.custom.NAME.function`, `.share` and `.options.*`."""
-    tables: TablesConfig = TablesConfig()
+    tables: OwnTablesConfig = OwnTablesConfig()
     """Your own tables."""
 
     def own_shares(self) -> dict[str, float]:

@@ -51,7 +51,7 @@ def _typed(value: JsonValue) -> JsonValue:
     return value
 
 
-class TablesConfig(Section):
+class OwnTablesConfig(Section):
     """Real tables in the stream of tasks. `prior.tables=FOLDER` is short for `prior.tables.path=FOLDER`."""
 
     path: str | None = None

@@ -10,10 +10,10 @@ import numpy as np
 
 from somtab.prior.arrays import Floats, Integers, standardise, unit_rows
 from somtab.prior.draws import Draws
-from somtab.prior.effects import EFFECTS, Observed, level_effects
 from somtab.prior.functions import random_function
 from somtab.prior.matrices import activate
-from somtab.prior.shapes import SHAPES
+from somtab.prior.realism.effects import EFFECTS, Observed, level_effects
+from somtab.prior.realism.shapes import SHAPES
 from somtab.prior.targets import labels_from_scores
 from somtab.prior.task import Draft
 

@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from somtab.config.prior.own import TablesConfig
+from somtab.config.prior.own import OwnTablesConfig
 from somtab.errors import InputError
 from somtab.prior.draws import Draws
-from somtab.prior.own import own_draft
+from somtab.prior.own.draft import own_draft
 from somtab.prior.task import Draft
 from somtab.prior.validity import CONSTANT_TARGET, Rejected
 from somtab.storage.folder import open_folder
@@ -61,7 +61,7 @@ def table_draft(draws: Draws, classes: int, rows: int, features: int) -> Draft:
     return own_draft(draws, X, y, classes, np.flatnonzero(table.categorical[columns]).tolist(), info)
 
 
-def load_tables(config: TablesConfig) -> list[RealTable]:
+def load_tables(config: OwnTablesConfig) -> list[RealTable]:
     """The tables in the order of their names. They must be those of the recipe's checksums, if it has any."""
     assert config.path is not None
     if config.checksums and checksums(tables := _load(config.path, config.target)) != config.checksums:
@@ -74,7 +74,7 @@ def load_tables(config: TablesConfig) -> list[RealTable]:
     return _load(config.path, config.target)
 
 
-def read_tables(config: TablesConfig) -> list[RealTable]:
+def read_tables(config: OwnTablesConfig) -> list[RealTable]:
     """The tables as they are now."""
     assert config.path is not None
     _load.cache_clear()

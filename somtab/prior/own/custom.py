@@ -15,8 +15,8 @@ from numpy.typing import NDArray
 from somtab.config.prior.own import CustomPrior
 from somtab.errors import InputError
 from somtab.prior.draws import Draws
-from somtab.prior.fingerprint import source_fingerprint
-from somtab.prior.own import own_draft
+from somtab.prior.own.draft import own_draft
+from somtab.prior.own.fingerprint import source_fingerprint
 from somtab.prior.task import Draft
 
 
