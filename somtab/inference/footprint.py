@@ -33,7 +33,8 @@ class Footprint:
             return loose
         fixed, per_row = self._cache_bytes
         # A row is in the context of each question on the way to its class.
-        return table + peak + self.members * (questions * fixed + depth * rows * per_row)
+        caches = self.members * (questions * fixed + depth * rows * per_row)
+        return table + peak + caches - (fixed + rows * per_row)  # the peak includes its own cache
 
     @property
     def _width(self) -> int:

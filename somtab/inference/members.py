@@ -1,4 +1,4 @@
-"""The ensemble's plan: which rows, features, scaling and view of the target each member takes."""
+"""The ensemble's plan: which rows, features, scaling and class order each member takes."""
 
 from __future__ import annotations
 
@@ -34,8 +34,6 @@ class Member:
     """The context rows that it takes, if not all."""
     statistics: int | None = None
     """The seed of the target statistics that it feeds for categories, if any."""
-    warped: bool = False
-    """In regression, whether it sees the target with its tails compressed."""
 
 
 def plan_members(
@@ -71,7 +69,6 @@ def plan_members(
             # The members take turns at a light row, so that between them they see as many rows as they can.
             rows=None if draws is None else np.flatnonzero((draws + number / count) % 1 < chances),
             statistics=None if is_self_reliant(config) else int(rng.integers(2**31)),
-            warped=regression and number % 2 == 1,
         )
         members.append(member)
     return members

@@ -14,8 +14,6 @@ from somtab.inference.members import Member
 from somtab.tables.preparation import Prepared, fit_preparation
 from somtab.tables.scaling import Values
 
-_LARGEST_WARPED = 50.0
-
 
 @dataclass(frozen=True)
 class Pass:
@@ -33,10 +31,6 @@ class View:
         self._member, self._categorical = member, categorical[member.features]
         rows = slice(None) if member.rows is None else member.rows
         self._features, self.targets = features[rows], targets[rows]
-        if not member.questions:
-            self._centre = np.median(self.targets)
-            distances = np.abs(self.targets - self._centre)
-            self._spread = 2 * np.median(distances[distances > 0]) if distances.any() else 1.0
 
     def __len__(self) -> int:
         return max(1, len(self._member.questions))
@@ -55,17 +49,13 @@ class View:
         """Targets as the network sees them in a pass."""
         if self._member.questions:
             return np.asarray(self._member.questions[number][targets])
-        scores = (targets - self._centre) / self._spread
-        return np.asarray(np.arcsinh(scores) if self._member.warped else scores, dtype=np.float32)
+        return targets.astype(np.float32)
 
     def answer(self, outputs: Sequence[NDArray[np.float32]], shares: Values | None) -> Values:
         """Probabilities or quantiles from each pass's outputs. `shares` is what the classes should weigh in all."""
         questions = self._member.questions
         if not questions:
-            scores = outputs[0].astype(np.float64)
-            if self._member.warped:
-                scores = np.sinh(scores.clip(-_LARGEST_WARPED, _LARGEST_WARPED))
-            return np.asarray(scores * self._spread + self._centre)
+            return outputs[0].astype(np.float64)
         total = np.zeros((len(outputs[0]), len(questions[0])))
         for answers, logits in zip(questions, outputs, strict=True):
             asked = answers >= 0
