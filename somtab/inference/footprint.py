@@ -8,7 +8,7 @@ from functools import cached_property
 import torch
 
 from somtab.inference.class_tree import tree_size
-from somtab.inference.members import MAX_FEATURES
+from somtab.inference.members import MAX_FEATURES, is_self_reliant
 from somtab.model.network import SOMTab
 
 _BYTES_A_CELL = 32  # the rows taken from the table, their encoded columns, and two layouts of those
@@ -31,6 +31,9 @@ class Footprint:
         table, peak = _BYTES_A_CELL * rows * self.columns, self.network.context_bytes(rows, self._width)
         if (loose := table + self.members * questions * peak) <= self.ample:
             return loose
+        if is_self_reliant(self.network.config):
+            # Its cache is most of the peak, and grows with the square of a block's rows, which short probes miss.
+            return table + self.members * depth * peak
         fixed, per_row = self._cache_bytes
         # A row is in the context of each question on the way to its class.
         caches = self.members * (questions * fixed + depth * rows * per_row)

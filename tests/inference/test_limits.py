@@ -3,12 +3,15 @@ import pytest
 import torch
 from numpy.testing import assert_array_equal
 
+from somtab.config.load import load_recipe
 from somtab.errors import InputError, SomtabError
 from somtab.inference import fitted, memory
+from somtab.inference.estimator import context_of
 from somtab.inference.footprint import Footprint, held_bytes
 from somtab.inference.limits import choose_context
-from somtab.model.format import load_model
+from somtab.model.format import load_model, save_model
 from somtab.model.network import SOMTab
+from somtab.training.initial import initial_model
 
 LABELS = np.repeat([0, 1, 2, 3], [8000, 1990, 9, 1])
 
@@ -100,3 +103,35 @@ def test_running_out_all_the_same_names_the_way_out(make, table, monkeypatch):
 def test_the_tightest_limit_counts(monkeypatch):
     monkeypatch.setattr(memory, "container_rooms", lambda: [10**15, 1234])
     assert memory.free_memory(torch.device("cpu")) == 1234
+
+
+@pytest.fixture(scope="module")
+def linear_model(tmp_path_factory):
+    """An untrained model with the kernel head's second form, and blocks so short that a small table fills many."""
+    keys = ["model.kernel.enabled=true", "model.kernel.form=2", "model.kernel.block_rows=128"]
+    folder = tmp_path_factory.mktemp("linear")
+    save_model(initial_model(load_recipe("smoke", keys)), folder, {})
+    return folder
+
+
+def test_the_estimate_covers_the_caches_of_a_model_with_blocks(linear_model):
+    network = load_model(linear_model)
+    one, two = (Footprint(network, columns=5, classes=3, members=members, ample=0)(700) for members in (1, 2))
+    with torch.no_grad():
+        cache = network.encode_context(torch.arange(3500.0).square().sin().view(1, 700, 5), torch.arange(700)[None] % 3)
+    assert two - one >= held_bytes(cache)
+
+
+def test_only_a_model_of_quadratic_time_has_the_lower_row_limit(make, linear_model, table, monkeypatch):
+    monkeypatch.setattr(fitted, "MAX_CONTEXT_ROWS", 40)
+    with pytest.warns(UserWarning, match="using 40 of the 60"):
+        assert make().fit(*table).n_context_rows_ == 40
+    assert make(model=linear_model).fit(*table).n_context_rows_ == 60
+
+
+def test_a_model_that_ignores_order_runs_more_members_only_for_different_rows(make, linear_model, table):
+    counts = [
+        len(context_of(make(model=linear_model, n_estimators=count).fit(*table, weights)).members)
+        for count, weights in [(4, None), (5, None), (4, np.where(np.arange(60) % 2, 1, 1e-3))]
+    ]
+    assert counts == [1, 2, 4]
