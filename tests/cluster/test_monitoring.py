@@ -1,6 +1,7 @@
 """The alert rules and the dashboard, through Prometheus's own tool. `make soak` installs it."""
 
 import json
+import re
 import subprocess
 from pathlib import Path
 
@@ -45,6 +46,14 @@ def promtool(*arguments):
         pytest.skip("promtool is not installed")
     done = subprocess.run([path, *arguments], capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
+
+
+@pytest.mark.slow
+def test_the_rules_and_the_dashboard_show_the_gauges_that_a_run_exports():
+    from somtab.distributed.train.gauges import GAUGES
+
+    expressions = [*QUERIES, *(rule["expr"] for rule in RULES.values())]
+    assert set(re.findall(r"ray_somtab_(\w+)", " ".join(expressions))) == set(GAUGES)
 
 
 def test_the_pod_monitor_finds_the_heads_metrics_port():
