@@ -85,7 +85,7 @@ def evaluate(
     from somtab.storage.folder import open_folder
     from somtab.tables.read import ReadOptions
 
-    if Path(out).resolve() == Path(data).resolve():
+    if Path(out).resolve() in [Path(part).resolve() for part in (data, *data.split(","))]:
         raise InputError("--out is the folder of the data, where results would be taken for tables. Choose another.")
     members = {"n_estimators": n_estimators} if n_estimators else {}
     methods, only = _methods(model, baselines, weights, task, precision=precision.value, **members)

@@ -26,6 +26,7 @@ from jinja2 import Environment, StrictUndefined
 from matplotlib.figure import Figure
 
 from somtab.storage.atomic import atomic_write
+from somtab.tables.parse.text import count as count
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
 COLORS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555", "#b8a900")
@@ -119,11 +120,6 @@ class Page:
     def write(self, path: Path) -> None:
         """Render the page to a file."""
         atomic_write(path, self.html().encode("utf-8", errors="replace"))
-
-
-def count(number: int, noun: str) -> str:
-    """A number with its noun, as in `1 seed` and `2,000 steps`."""
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 def shared_legend(figure: Figure) -> None:

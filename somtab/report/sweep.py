@@ -1,6 +1,7 @@
 """The files that a sweep ends with: the page, the leaderboard, the score against each weight, and `best.yaml`."""
 
 import math
+import re
 from pathlib import Path
 from typing import Any
 
@@ -116,9 +117,13 @@ def _draw_panel(axes: Any, board: Leaderboard, trials: list[Trial], key: str) ->
     how = board.sweep.space.get(key)
     values = [trial.values[key] if how else flatten(trial.values)[key] for trial in trials]
     if (how and how.choice) or not all(isinstance(value, int | float) for value in values):
-        names = list(dict.fromkeys(map(show, [*((how and how.choice) or ()), *values])))
-        values = [names.index(show(value)) for value in values]
-        axes.set_xticks(range(len(names)), names, rotation=30 if sum(map(len, names)) > 20 else 0)
+        names = list(dict.fromkeys(show(value, key) for value in [*((how and how.choice) or ()), *values]))
+        values = [names.index(show(value, key)) for value in values]
+        if key == VARIANT:  # A line for each key, without its section.
+            names = [re.sub(r"\b([a-z]\w*\.)+", "", name).replace(", ", "\n") for name in names]
+        axes.set_xticks(
+            range(len(names)), names, **({"rotation": 30, "ha": "right"} if sum(map(len, names)) > 20 else {})
+        )
         axes.set_xlim(-0.5, len(names) - 0.5)
     elif how is None:
         axes.set_xlim(-0.06, max(1, *values) + 0.06)

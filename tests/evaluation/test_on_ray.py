@@ -17,6 +17,7 @@ pytestmark = pytest.mark.cluster
 ROOT = Path(__file__).parents[2]
 
 
+@pytest.mark.soak
 def test_the_ray_job_gives_the_rows_of_a_local_run(ray_cluster, tmp_path):
     arguments = [write_tables(tmp_path / "data", "a", "b"), "--baselines", "random-forest", "--out"]
     command = [sys.executable, ROOT / "ray_jobs" / "evaluate.py", *arguments, tmp_path / "ray"]

@@ -80,6 +80,8 @@ def test_an_infinite_or_constant_target_is_refused():
         dataset_of(np.array([0.5, np.inf, 1, 2]))
     with pytest.raises(InputError, match="all have one target"):
         dataset_of(np.full(8, 0.5))
+    with pytest.raises(InputError, match="R² is undefined"):
+        dataset_of(np.arange(8) / 3).limited(max_queries=1)
 
 
 def test_talent_says_what_its_task_is_and_a_subsample_keeps_rows_with_their_targets(tmp_path):

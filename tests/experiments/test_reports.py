@@ -120,6 +120,7 @@ def test_the_winner_is_set_beside_the_paper_on_the_held_out_tables(held_out, wor
 @pytest.mark.slow
 def test_the_sweeps_report_ends_with_a_recipe_that_starts_a_new_run(tmp_path):
     overrides = ["space.model.reader.choice=[attention,mamba]", "space.stage1.learning_rate.log_uniform=[1e-4,1e-2]"]
+    overrides += ["space.variant.choice=[{training.batch_size: 2, stage1.warmup: 0.1}, {model.width: 32}]"]
     overrides += ["run.name=mine", "run.storage=s3://bucket/runs", "tracking.uri=http://me:secret@host", "run.steps=80"]
     fates = [("finished", [0.5, 0.6]), ("finished", [0.5, 0.7]), ("stopped", [0.1]), ("failed", [])]
     board = board_of(*fates, overrides=overrides)

@@ -50,6 +50,10 @@ class Dataset:
             )
         context = stratified_rows(strata[0], max_context, (seed, 0), at_least=1)
         queries = stratified_rows(strata[1], max_queries, (seed, 1), at_least=0)
+        if not self.n_classes and not np.ptp(self.y_query[queries]):
+            raise InputError(
+                f"the test rows of {self.name!r} all have one target, so R² is undefined. Use more of them."
+            )
         return replace(
             self,
             X_context=self.X_context.iloc[context].reset_index(drop=True),

@@ -133,6 +133,7 @@ def kill_once_placed(status):
     psutil.Process(json.loads(status.read_text())["driver_pid"]).kill()
 
 
+@pytest.mark.soak
 @pytest.mark.cluster
 def test_an_ablation_trains_four_variants_under_one_parent_and_outlives_a_killed_run(ray_cluster, tmp_path, capsys):
     from somtab.evaluation.data.sources import load_datasets
@@ -209,15 +210,18 @@ def test_a_scaling_study_of_finished_runs_needs_no_cluster_and_scores_each_model
     assert points.core_minutes.tolist() == [1, 4, 16] and points.flops.is_monotonic_increasing
 
 
-@pytest.mark.soak
 @pytest.mark.cluster
-def test_a_regression_ladder_grows_the_model_and_trains_only_the_rung_that_is_added(ray_cluster, tmp_path, capsys):
-    command = ["scaling", "smoke", "task=regression", f"run.storage={tmp_path}", "seeds=1", *FEW_SCORES]
-    run_command(*command, "rungs=0.1,0.3")
-    capsys.readouterr()
-    run_command(*command, "rungs=[0.1, 0.3, {run.steps: 12, model.width: 32}]")
-    assert "1 run to train" in capsys.readouterr().err
-    points = pd.read_csv(tmp_path / "smoke-scaling/points.csv")
-    assert points.steps.tolist() == [4, 12, 12] and points.parameters[2] > points.parameters[1]
-    assert points[["scaled_crps", "synthetic_loss"]].gt(0).all(axis=None)
-    assert points.core_minutes.gt(0).all()
+def test_a_regression_ladder_outlives_a_killed_run_and_frees_its_place(ray_cluster, tmp_path, capsys):
+    command = ["scaling", "smoke", "task=regression", f"run.storage={tmp_path}", "seeds=1", "parallel=2", *FEW_SCORES]
+    folder, held_before = tmp_path / "smoke-scaling", places_held()
+    with ThreadPoolExecutor(1) as pool:
+        killing = pool.submit(kill_once_placed, folder / "runs/steps400-seed42/status.json")
+        with pytest.raises(SystemExit, match=r"^1$"):
+            main([*command, "rungs=10,0.1", "tables.names=diabetes"])
+        killing.result()
+    assert "error: steps400-seed42 failed" in capsys.readouterr().err
+    assert "steps400-seed42 failed and is left out: its process died" in (folder / "report.html").read_text()
+    wait_for(lambda: places_held() <= held_before, "the dead run's place to be freed", 60)
+    points = pd.read_csv(folder / "points.csv")
+    assert points.steps.tolist() == [4]
+    assert points[["scaled_crps", "synthetic_loss", "flops", "core_minutes"]].gt(0).all(axis=None)
