@@ -16,6 +16,7 @@ import torch
 from torch.nn import functional
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
+from torch.utils.flop_counter import flop_registry
 
 from somtab.config.load import load_recipe
 from somtab.config.recipe import Recipe
@@ -29,23 +30,28 @@ _NO_KERNEL = ("empty", "_unsafe_view")
 
 
 class Census(TorchDispatchMode):
-    """Counts the operations that launch a kernel, and the peak bytes of the tensors made meanwhile.
+    """Counts the operations that launch a kernel, their FLOPs and traffic, and the peak bytes of the tensors made.
 
     A step that read a value back, and so made the host wait, would raise.
     """
 
     def __init__(self) -> None:
         super().__init__()
-        self.launches = self.live_bytes = self.peak_bytes = 0
+        self.launches = self.live_bytes = self.peak_bytes = self.flops = self.moved_bytes = 0
         self._live: set[int] = set()
 
     def __torch_dispatch__(self, operation: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = operation(*args, **kwargs or {})
         if operation.is_view:
             return result
-        self.launches += not any(word in operation.__name__ for word in _NO_KERNEL)
-        given = {id(x.untyped_storage()) for x in tree_leaves(args) if isinstance(x, torch.Tensor)}
-        for storage in (x.untyped_storage() for x in tree_leaves(result) if isinstance(x, torch.Tensor)):
+        inputs, outputs = ([x for x in tree_leaves(each) if isinstance(x, torch.Tensor)] for each in (args, result))
+        if not any(word in operation.__name__ for word in _NO_KERNEL):
+            self.launches += 1
+            self.moved_bytes += sum(min(x.nbytes, x.untyped_storage().nbytes()) for x in inputs + outputs)
+        if count := flop_registry.get(operation.overloadpacket):
+            self.flops += count(*args, **kwargs or {}, out_val=result)
+        given = {id(x.untyped_storage()) for x in inputs}
+        for storage in (x.untyped_storage() for x in outputs):
             if id(storage) not in given and id(storage) not in self._live:
                 self._live.add(id(storage))
                 self.live_bytes += storage.nbytes()
@@ -97,7 +103,8 @@ def count_step(recipe: Recipe, steps: int = 1) -> dict[str, float]:
         for step in range(1, steps + 1):
             learner.accumulate(batches := blank_batches(recipe, step, 0, 4))
             tasks += sum(len(batch.X) for batch in batches)
-    return {"launches": census.launches / steps, "tasks": tasks / steps, "peak_bytes": census.peak_bytes}
+    totals = {"launches": census.launches, "flops": census.flops, "moved_bytes": census.moved_bytes, "tasks": tasks}
+    return {name: total / steps for name, total in totals.items()} | {"peak_bytes": census.peak_bytes}
 
 
 if __name__ == "__main__":

@@ -10,8 +10,8 @@ from somtab.model import backends, cpu
 
 CPU_PASS_BYTES = 2**32
 """It is fixed, so that a run resumed on another machine packs, and therefore rounds, as it did before."""
-USABLE_SHARE = 0.85
-"""Of a card's memory. The rest is for CUDA itself, NCCL's buffers and the allocator's gaps."""
+USABLE_SHARE = 0.8
+"""Of a card's memory. The rest is for CUDA, NCCL, the allocator's gaps and the error of `training_bytes`."""
 COPIES_OF_WEIGHTS = 6
 """The weights, their gradient, one pass's gradient, and the optimiser's state and temporaries."""
 
