@@ -7,6 +7,7 @@ import os
 import platform
 import sys
 import time
+from dataclasses import fields
 from pathlib import Path
 from typing import NamedTuple
 
@@ -36,8 +37,14 @@ class Benchmark(NamedTuple):
 
 
 BENCHMARKS = {
+    "quick": Benchmark("released", "measure_quick"),
+    "launches": Benchmark("released", "measure_launches"),
     "training": Benchmark("network", "measure_training", needs_peer=True),
     "predict": Benchmark("prediction", "measure_predict", needs_peer=True),
+    "auto": Benchmark("prediction", "measure_auto", needs_peer=True),
+    "accuracy": Benchmark("accuracy"),
+    "forest": Benchmark("packaged", "measure_forest"),
+    "many-rows": Benchmark("packaged", "measure_many_rows"),
     "second-predict": Benchmark("prediction", "measure_second_predict"),
     "encoders": Benchmark("network", "measure_encoders"),
     "profile": Benchmark("network", "measure_profile"),
@@ -46,7 +53,6 @@ BENCHMARKS = {
     "long-context": Benchmark("prediction", "measure_long_context", needs_peer=True),
     "platform": Benchmark("platform_speed"),
     "largest-task": Benchmark("network", "measure_largest_task", by_default=False),
-    "accuracy": Benchmark("accuracy", by_default=False),
 }
 
 
@@ -56,13 +62,17 @@ def main(argv: list[str] | None = None) -> None:
     names = arguments.names or [name for name, benchmark in BENCHMARKS.items() if benchmark.by_default]
     _check(arguments, names)
     device = str(resolve_device(arguments.device))
-    options = Options(device, arguments.thorough, arguments.trial, arguments.tables, arguments.model)
+    options = Options(**{field.name: getattr(arguments, field.name) for field in fields(Options)} | {"device": device})
     if arguments.threads is not None:
         torch.set_num_threads(arguments.threads)
     results: report.Results = {}
     for name in names:
         err.print(name)
-        benchmark, machine, started = BENCHMARKS[name], _machine(device), time.monotonic()
+        benchmark, machine, started = (
+            BENCHMARKS[name],
+            _machine(device) + ", CPU time" * options.cpu_time + ", one round" * options.one_round,
+            time.monotonic(),
+        )
         measure = getattr(importlib.import_module(f"benchmarks.{benchmark.module}"), benchmark.function)
         results[name] = measure(options) | {"machine": machine}
         err.print(f"  took {time.monotonic() - started:.0f} s")
@@ -87,15 +97,18 @@ def publish(results: report.Results) -> None:
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser("python -m benchmarks", description="Measure speed and memory beside TabICLv2.")
     add = parser.add_argument
-    add("names", nargs="*", metavar="NAME", help=f"any of {', '.join(BENCHMARKS)} (default: all but the last two)")
+    add("names", nargs="*", metavar="NAME", help=f"any of {', '.join(BENCHMARKS)} (default: all but the last)")
     add("--device", default="cpu", help="cpu (the default), cuda or cuda:N")
     add("--threads", type=int, help="for both sides (default: torch's choice)")
     add("--out", type=Path, default=Path("runs/benchmarks"), help="folder for the results (default: %(default)s)")
     add("--publish", action="store_true", help="also write the results into docs/performance.md")
     add("--thorough", action="store_true", help="every size, a warm-up at each, and always three rounds")
+    add("--cpu-time", action="store_true", help="count CPU time, for a machine that does other work too")
+    add("--one-round", action="store_true", help="measure each side once")
+    add("--largest", type=int, metavar="ROWS", help="for predict and auto: leave out longer contexts")
     add("--trial", action="store_true", help="toy sizes, which show only that the scripts work")
-    add("--tables", type=Path, help="for accuracy: a folder of tables (default: scikit-learn's bundled ones)")
-    add("--model", help="for accuracy: a model (default: the packaged one)")
+    add("--tables", type=Path, help="for accuracy and forest: a folder of tables")
+    add("--model", help="for accuracy: a model (default: packaged:mini)")
     return parser
 
 
@@ -106,6 +119,8 @@ def _check(arguments: argparse.Namespace, names: list[str]) -> None:
         raise InputError("a trial's figures mean nothing, so they cannot be published. Leave out --trial or --publish.")
     if arguments.threads is not None and arguments.threads < 1:
         raise InputError("--threads must be at least 1.")
+    if arguments.largest is not None and arguments.largest < 512:
+        raise InputError("--largest must be at least 512, the shortest context.")
     if any(BENCHMARKS[name].needs_peer for name in names):
         peer.require()
 

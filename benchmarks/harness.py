@@ -1,5 +1,6 @@
 """How every figure is taken: the sides take turns, after a warm-up, and the median of three counts."""
 
+import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -31,6 +32,11 @@ class Options:
     """Toy sizes, which show only that the scripts work."""
     tables: Path | None = None
     model: str | None = None
+    cpu_time: bool = False
+    """Count this process's CPU time, which other work on the machine disturbs less than the clock."""
+    one_round: bool = False
+    largest: int | None = None
+    """Context sizes above this are left out."""
 
     def rows(self, count: int) -> int:
         """A number of rows, cut down in a trial."""
@@ -41,12 +47,14 @@ class Options:
         return load_recipe("smoke" if self.trial else "paper")
 
 
-def once(work: Callable[[], object], device: str) -> Result:
-    """The wall time of `work`, and how far memory rises above its level at the start."""
+def once(work: Callable[[], object], device: str, cpu_time: bool = False) -> Result:
+    """The time of `work`, and how far memory rises above its level at the start."""
     level = 0 if device == "cpu" else torch.cuda.memory_allocated(device)
     with usage_on(device) as usage:
+        began = time.process_time()
         work()
-    return {"seconds": usage.seconds, "peak_bytes": usage.peak_bytes - level}
+        spent = time.process_time() - began
+    return {"seconds": spent if cpu_time and device == "cpu" else usage.seconds, "peak_bytes": usage.peak_bytes - level}
 
 
 def warm_up(sides: Sides) -> None:
@@ -60,8 +68,10 @@ def compare(title: str, sides: Sides, options: Options) -> dict[str, Result]:
     runs: dict[str, list[Result]] = {name: [] for name in sides}
     for _ in range(ROUNDS):
         for name, work in sides.items():
-            runs[name].append(once(work, options.device))
-        if not options.thorough and sum(side[0]["seconds"] for side in runs.values()) > LONG_ROUND:
+            runs[name].append(once(work, options.device, options.cpu_time))
+        if options.one_round or (
+            not options.thorough and sum(side[0]["seconds"] for side in runs.values()) > LONG_ROUND
+        ):
             break
     results = {
         name: {key: median(run[key] for run in side) for key in side[0]} | {"runs": [run["seconds"] for run in side]}

@@ -11,6 +11,7 @@ from torch.utils.flop_counter import FlopCounterMode
 from benchmarks import peer
 from benchmarks.harness import Options, Result, compare, once, random_task, warm_up
 from somtab.config.model import ModelConfig
+from somtab.model import cpu
 from somtab.model.network import SOMTab
 from somtab.model.precision import has_fast_bfloat16, prepare_for_inference
 
@@ -22,6 +23,7 @@ def measure_training(options: Options) -> Result:
     config, rows, device = options.recipe().model, options.rows(1024), options.device
     X, y = random_task(rows, 50, rows // 2, device)
     size = options.rows(2048 if device == "cpu" else 8192)
+    cpu.keep_freed_memory()  # As a training run does. It serves both sides.
     square = torch.randn(size, size, device=device)
     product = torch.empty_like(square)
     sides = {

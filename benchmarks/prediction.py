@@ -15,7 +15,7 @@ from benchmarks.sides import OURS, OURS_BFLOAT16, THEIRS, THEIRS_BFLOAT16, THEIR
 from somtab import SOMTabClassifier
 from somtab.errors import SomtabError
 from somtab.model.format import save_model
-from somtab.model.precision import has_fast_bfloat16
+from somtab.model.precision import has_fast_bfloat16, resolve_precision
 from somtab.training.initial import initial_model
 
 QUERIES, FEATURES, CLASSES = 1024, 32, 10
@@ -26,9 +26,21 @@ Builders = dict[str, Callable[[], Any]]
 
 
 def measure_predict(options: Options) -> Result:
-    """Contexts of 512 to 8,192 rows, in each precision that the device has."""
+    """Contexts of 512 to 8,192 rows, in float32, and in bfloat16 where the device has it."""
     with _classifiers(options) as builders:
-        return _sweep(builders, CONTEXTS, options)
+        return _sweep(builders, _up_to_largest(CONTEXTS, options), options)
+
+
+def measure_auto(options: Options) -> Result:
+    """Both classifiers at their default precision."""
+    precision = resolve_precision("auto", options.device, options.recipe().model)
+    with _classifiers(options) as builders:
+        ours, theirs = (
+            partial(builders[OURS], precision="auto"),
+            partial(peer.classifier, options.device, options.trial),
+        )
+        result = _sweep({"auto": ours, THEIRS_DEFAULT: theirs}, _up_to_largest(CONTEXTS[::2], options), options)
+    return result | {"precision": str(precision).removeprefix("torch.")}
 
 
 def measure_long_context(options: Options) -> Result:
@@ -69,6 +81,10 @@ def _classifiers(options: Options) -> Iterator[Builders]:
             else:
                 builders[THEIRS_DEFAULT] = theirs
         yield builders
+
+
+def _up_to_largest(contexts: Sequence[int], options: Options) -> list[int]:
+    return [context for context in contexts if context <= (options.largest or context)]
 
 
 def _sweep(builders: Builders, contexts: Sequence[int], options: Options) -> Result:

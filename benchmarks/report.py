@@ -8,7 +8,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
-from benchmarks import targets
+from benchmarks import figures
 from benchmarks.harness import Result
 from somtab.errors import SomtabError
 from somtab.report.page import COLORS
@@ -21,7 +21,7 @@ PLOT = "images/runtime-memory.png"
 
 def sections(results: Results) -> dict[str, str]:
     """The Markdown of each part of the performance page for which there are results."""
-    made = {"targets": _targets(results), "machine": _machines(results), "contexts": _contexts(results)}
+    made = {"figures": _figures(results), "machine": _machines(results), "contexts": _contexts(results)}
     made |= {name: table(results[name]) if name in results else "" for name, table in _TABLES.items()}
     return {name: text for name, text in made.items() if text}
 
@@ -69,10 +69,9 @@ def _table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines) if len(lines) > 2 else ""
 
 
-def _targets(results: Results) -> str:
-    rows = [row for name, make in targets.ROWS.items() if name in results for row in make(results[name])]
-    verdicts = {True: "yes", False: "**no**", None: ""}
-    return _table(["Work", "Baseline", "Measured", "Target", "Met"], [[*row[:-1], verdicts[row.met]] for row in rows])
+def _figures(results: Results) -> str:
+    rows = [row for name, make in figures.ROWS.items() if name in results for row in make(results[name])]
+    return _table(["Work", "Beside", "Measured", "What bounds it"], rows)
 
 
 def _machines(results: Results) -> str:
@@ -135,4 +134,16 @@ def _sizing(result: Result) -> str:
     )
 
 
-_TABLES = {"encoders": _encoders, "profile": _profile, "sizing": _sizing}
+def _days(result: Result) -> str:
+    rows = []
+    for label, side in (
+        (f"`paper` at commit `{figures.RELEASE}`", result["release"]),
+        ("`paper-fast`", result["paper-fast"]),
+    ):
+        host, device = side["days"]["host"], side["days"]["device"]
+        counts = f"{side['flops'] / 1e12:.1f}", f"{side['moved_bytes'] / 1e9:,.0f}", f"{side['peak_bytes'] / 1e9:.1f}"
+        rows.append([label, *counts, f"{host:.1f}", f"{device:.1f}", f"{max(host, device):.1f} to {host + device:.1f}"])
+    return _table(["Recipe", "TFLOP", "Traffic (GB)", "Peak memory (GB)", "Host days", "Device days", "Days"], rows)
+
+
+_TABLES = {"launches": _days, "encoders": _encoders, "profile": _profile, "sizing": _sizing}

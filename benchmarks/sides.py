@@ -5,3 +5,6 @@ OURS_BFLOAT16 = "SOMTab bfloat16"
 THEIRS = "TabICLv2 float32"
 THEIRS_BFLOAT16 = "TabICLv2 bfloat16"
 THEIRS_DEFAULT = "TabICLv2 default precision"
+
+RELEASE = "4f40fe9"
+"""The first release, which training is measured against."""

@@ -1,11 +1,11 @@
-"""The benchmarks' bookkeeping, on made-up times: turns, medians, verdicts and the published page."""
+"""The benchmarks' bookkeeping, on made-up times: turns, medians, ratios and the published page."""
 
 import json
 
 import pytest
 
 from benchmarks import __main__ as runner
-from benchmarks import harness, report, targets
+from benchmarks import figures, harness, report
 from benchmarks.sides import OURS, THEIRS
 from somtab.errors import InputError, SomtabError
 
@@ -24,17 +24,21 @@ def predict_result(ratios):
 )
 def test_sides_take_turns_and_the_median_counts(monkeypatch, times, thorough, medians):
     clock = iter(times)
-    monkeypatch.setattr(harness, "once", lambda work, device: {"seconds": next(clock), "peak_bytes": 0})
+    monkeypatch.setattr(harness, "once", lambda *_: {"seconds": next(clock), "peak_bytes": 0})
     results = harness.compare("title", {"a": list, "b": list}, harness.Options(thorough=thorough))
     assert [side["seconds"] for side in results.values()] == medians
     assert results["a"]["runs"] == times[::2]
 
 
-@pytest.mark.parametrize(("ratios", "mean", "met"), [([8, 2], 4, True), ([1.2, 1.2], 1.2, False), ([8, 0.5], 2, False)])
-def test_prediction_must_lead_on_average_and_at_every_size(ratios, mean, met):
-    (row,) = targets.ROWS["predict"](predict_result(ratios))
-    assert row.measured.startswith(f"{mean:.2f}x")
-    assert row.met == met
+@pytest.mark.parametrize(("ratios", "mean"), [([8, 2], 4), ([1.2, 1.2], 1.2), ([8, 0.5], 2)])
+def test_prediction_is_given_on_average_and_at_its_worst_size(ratios, mean):
+    (row,) = figures.ROWS["predict"](predict_result(ratios))
+    assert row.measured.startswith(f"{mean:.2f}x (from {min(ratios):.2f}")
+
+
+def test_the_slower_of_prior_and_loop_sets_the_pace():
+    sides = {"release": {"prior": 1, "loop": 8}, "same": {"prior": 1, "loop": 4}, "packed": {"prior": 2, "loop": 1}}
+    assert [row.measured[:5] for row in figures.ROWS["quick"](sides)] == ["2.00x", "4.00x"]
 
 
 def test_publishing_replaces_its_own_figures_and_keeps_the_rest(tmp_path, monkeypatch):
@@ -46,7 +50,7 @@ def test_publishing_replaces_its_own_figures_and_keeps_the_rest(tmp_path, monkey
     runner.publish({"predict": predict_result([88, 88])})
     text = page.read_text()
     assert "88.00x" in text and "77.00x" not in text
-    assert "| 21.0 GB | 20 GB | **no** |" in text and "| a server | `largest-task` |" in text
+    assert "| 21.0 GB |" in text and "| a server | `largest-task` |" in text
     assert (tmp_path / report.PLOT).read_bytes().startswith(b"\x89PNG")
 
 
@@ -57,7 +61,7 @@ def test_the_page_shows_the_published_results():
 
 def test_a_lost_marker_is_an_error():
     with pytest.raises(SomtabError, match="lost its marker"):
-        report.fill("# Performance", {"targets": "text"})
+        report.fill("# Performance", {"figures": "text"})
 
 
 @pytest.mark.parametrize(

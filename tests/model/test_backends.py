@@ -1,14 +1,21 @@
 """The glue around mamba-ssm's fused kernel, as far as a CPU can test it, and the kernel itself on a GPU."""
 
+import sys
+from types import SimpleNamespace
+
 import pytest
 import torch
 from torch.nn import functional
 
+from somtab.config.load import load_recipe
 from somtab.config.model import ModelConfig
 from somtab.errors import SomtabError
 from somtab.model.backends import check_backend, describe_backend
 from somtab.model.mamba import fused
 from somtab.model.native import library
+from somtab.training.batches import local_steps
+from somtab.training.device import time_backends
+from somtab.training.learner import Learner
 from tests.model.tiny import SIZES, assert_close, cached_logits, gradients, random_task, tiny_network
 
 CONFIG = ModelConfig(**SIZES)
@@ -103,6 +110,42 @@ def test_the_start_up_check_stops_a_wrong_kernel(install, spoil, where):
         check_backend("cpu", CONFIG)
 
 
+def test_a_kernel_that_is_wrong_in_bfloat16_alone_is_stopped_there(install):
+    def kernel(zxbcdt, *arguments, **options):
+        output, state = recurrence_kernel(zxbcdt.float(), *arguments, **options)
+        return output * (factor if zxbcdt.dtype == torch.bfloat16 else 1), state
+
+    install(kernel)
+    factor = 1
+    check_backend("cpu", CONFIG, bfloat16=True)
+    factor = 1.5
+    check_backend("cpu", CONFIG)
+    with pytest.raises(SomtabError, match="in bfloat16"):
+        check_backend("cpu", CONFIG, bfloat16=True)
+
+
+def test_the_recipe_chooses_the_back_end_and_both_are_timed(install):
+    calls = []
+    install(lambda *arguments, **options: calls.append(1) or recurrence_kernel(*arguments, **options))
+    sizes = ["model.variable_slots=16", "model.mamba.head_size=4", "training.batch_size=1", "training.micro_batch=1"]
+    for choice in ("plain", "auto"):
+        recipe = load_recipe("smoke", [*sizes, f"training.mamba_backend={choice}"])
+        Learner(recipe).accumulate(next(local_steps(recipe)))
+        assert bool(calls) == (choice == "auto")
+    calls.clear()
+    assert list(time_backends(recipe, "cpu")) == ["fused", "plain"] and len(calls) == 5
+
+
+def test_each_kernel_keeps_one_modest_tile(monkeypatch):
+    def tuner(*tiles):
+        return type("Autotuner", (), {"configs": [SimpleNamespace(kwargs=dict(enumerate(tile))) for tile in tiles]})()
+
+    module = SimpleNamespace(product=tuner((128, 128), (64, 32), (64, 64)), scan=tuner((64,), (256,), (128,)), other=1)
+    monkeypatch.setitem(sys.modules, "mamba_ssm.ops.triton.ssd_bmm", module)
+    fused.keep_one_tile()
+    assert [config.kwargs for config in module.product.configs + module.scan.configs] == [{0: 64, 1: 32}, {0: 128}]
+
+
 @pytest.mark.parametrize(("mamba", "reason"), [({"head_size": 16}, "multiple of 8"), ({"conv": 5}, "2 to 4")])
 def test_sizes_that_the_kernel_cannot_take_use_plain_torch_and_say_so(install, mamba, reason):
     install(lambda *arguments, **options: pytest.fail("the kernel was called"))
@@ -123,6 +166,7 @@ def test_kernels_that_are_installed_but_broken_are_an_error(tmp_path, monkeypatc
     for package in fused.PACKAGES:
         (tmp_path / f"{package}.py").write_text("raise ImportError('undefined symbol')")
     monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
     with pytest.raises(SomtabError, match=r"do not load \(undefined symbol\)"):
         fused.load_kernel.__wrapped__()
 

@@ -4,6 +4,7 @@ import pytest
 import torch
 from torch.utils.flop_counter import FlopCounterMode
 
+from somtab.config.model import ModelConfig
 from somtab.errors import InputError
 from somtab.model import blocking, cpu, encoder, matmul
 from somtab.model.native import library
@@ -29,7 +30,9 @@ def assert_plain(model):
 
 
 @pytest.mark.parametrize("block", [400, 1500])
-def test_small_blocks_and_panels(monkeypatch, block):
+@pytest.mark.parametrize("native", [False, True])
+def test_small_blocks_and_panels(monkeypatch, block, native):
+    monkeypatch.setattr(library, "enabled", native)
     monkeypatch.setattr(blocking, "CPU_BLOCK", block)
     monkeypatch.setattr(encoder, "PANEL", 1)
     monkeypatch.setattr(encoder, "NARROWEST_PANEL", 3)
@@ -48,8 +51,9 @@ def test_onednn(monkeypatch, reader):
 
 
 @pytest.mark.skipif(not matmul._onednn_types(), reason="needs oneDNN on x86")
-def test_small_training_steps_compile_no_kernels(capfd):
+def test_small_training_steps_compile_no_kernels(capfd, monkeypatch):
     """A kernel for each shape of task would cost time at every step, and a gigabyte in the end."""
+    monkeypatch.setattr(library, "enabled", False)
     with torch.backends.mkldnn.verbose(torch.backends.mkldnn.VERBOSE_ON):
         tiny_network()(*random_task()).sum().backward()
         assert ",exec," not in capfd.readouterr().out
@@ -117,6 +121,31 @@ def test_auto_precision_follows_the_hardware(monkeypatch, hardware, expected):
     monkeypatch.setattr(torch.backends.mkldnn, "is_available", lambda: True)
     assert resolve_precision("auto", "cpu") == expected
     assert resolve_precision("bfloat16", "cpu") == torch.bfloat16
+
+
+@pytest.mark.skipif(library.obstacle() is not None, reason="needs the C kernels")
+@pytest.mark.parametrize("reader", READERS)
+def test_int16_inference_is_near_float32_and_treats_each_query_alone(reader):
+    model, (X, y) = tiny_network(reader=reader, reader_heads=1), random_task(context=200, queries=21, features=7)
+    fast = prepare_for_inference(model, "cpu", torch.int16)
+    with torch.inference_mode():
+        cache, exact = fast.encode_context(X[:, :200], y, torch.tensor(WIDTHS)), model(X, y, torch.tensor(WIDTHS))
+        logits = fast.predict(cache, X[:, 200:])
+        assert 0 < (logits.softmax(2) - exact.softmax(2)).abs().max() < 1e-3
+        assert_close(fast.predict(cache, X[:, 200:].flip(1)).flip(1), logits, tolerance=1e-6)
+    assert all(getattr(module, "integers", None) is None for module in model.modules())
+
+
+def test_auto_is_int16_for_wide_models_on_cpus_that_have_nothing_better(monkeypatch):
+    monkeypatch.setattr(cpu, "has_bfloat16", lambda: False)
+    monkeypatch.setattr(cpu, "has_avx512", lambda: False)
+    monkeypatch.setattr(library, "obstacle", lambda: None)
+    assert resolve_precision("auto", "cpu", ModelConfig()) == torch.int16
+    assert resolve_precision("auto", "cpu", ModelConfig(width=32)) == torch.float32
+    monkeypatch.setattr(library, "obstacle", lambda: "install gcc")
+    assert resolve_precision("auto", "cpu", ModelConfig()) == torch.float32
+    with pytest.raises(InputError, match="install gcc"):
+        resolve_precision("int16", "cpu")
 
 
 def test_an_unknown_precision_is_refused():

@@ -20,7 +20,11 @@ pytestmark = [pytest.mark.soak, pytest.mark.skipif(not SOURCES.is_dir(), reason=
 
 def check(kind, precision, cache, **variables):
     inherited = {name: value for name, value in os.environ.items() if name != "TRITON_CACHE_DIR"}
-    variables |= {"PYTHONPATH": f"{ROOT}{os.pathsep}{SOURCES}", "SOMTAB_CACHE": str(cache), "TRITON_F32_DEFAULT": "ieee"}
+    variables |= {
+        "PYTHONPATH": f"{ROOT}{os.pathsep}{SOURCES}",
+        "SOMTAB_CACHE": str(cache),
+        "TRITON_F32_DEFAULT": "ieee",
+    }
     command = [sys.executable, "-m", "tests.model.triton_checks", kind, precision]
     done = subprocess.run(command, env=inherited | variables, capture_output=True, text=True, timeout=900)
     assert done.returncode == 0, done.stderr

@@ -54,7 +54,9 @@ def do_without_cuda():
 def interpret(_precision):
     """The largest relative error against plain torch, over outputs and gradients, on two chunks and a part."""
     layer, tokens = backends._sample("cpu", ModelConfig(width=64, mamba={"state": 16, "head_size": 16}), (1, 136))
-    found, expected = (backends._results(layer, m, tokens, False) for m in (layer.fused_with_state, layer.plain_with_state))
+    found, expected = (
+        backends._results(layer, m, tokens, False) for m in (layer.fused_with_state, layer.plain_with_state)
+    )
     return {"error": max(float((found[name] - plain).norm() / plain.norm()) for name, plain in expected.items())}
 
 
