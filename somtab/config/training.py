@@ -68,6 +68,8 @@ class TrainingConfig(Section):
     """Tasks in one optimiser step, over all train workers."""
     micro_batch: PositiveInt = 1
     """Tasks in one forward pass. They share one shape."""
+    start: Literal["random", "structured"] = "random"
+    """The first weights. `structured` roughly wires the circuit that a short run otherwise spends long finding."""
     precision: Literal["float32", "tf32", "bfloat16"] = "float32"
     """The precision of matrix products. Weights and optimiser state are always float32."""
     recompute_above: NonNegativeInt | Literal["auto"] = 300_000
