@@ -3,7 +3,8 @@ format_version: 1
 
 run:
   checkpoint_every: 100
-  eval_every: 500
+  eval_every: 300
+  validation_tasks: 24
 
 workers:
   train: 1
@@ -31,10 +32,12 @@ prior:
 training:
   batch_size: 8
   micro_batch: 4
+  start: structured
+  muon_momentum: 0.9
 
 # Many small tasks first, because they are cheap. Then sizes like those of real tables.
 stage1:
-  steps: 1000
+  steps: 1100
   rows: [80, 600]
   features: [2, 30]
   context_fraction: [0.5, 0.8]
