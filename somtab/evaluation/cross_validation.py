@@ -36,7 +36,8 @@ def cross_validate(estimator: Any, rows: TrainingRows, advance: Callable[[int], 
     """Fit copies of the estimator without one fold each. `advance` is told of every fold."""
     y, fold_of = rows.y.to_numpy(), assign_folds(rows)
     rng = np.random.default_rng(0)
-    truths, answers = [], []
+    truths: list[np.ndarray] = []
+    answers = []
     for fold in np.unique(fold_of):
         if (room := ENOUGH_ROWS - sum(map(len, truths))) > 0:
             held, kept = rng.permutation(np.flatnonzero(fold_of == fold))[:room], fold_of != fold

@@ -1,7 +1,7 @@
 """The scores of one method on one data set."""
 
 from collections.abc import Iterable, Mapping
-from typing import NamedTuple, TypeVar, cast
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -131,7 +131,7 @@ def roc_auc(labels: ArrayLike, probabilities: ArrayLike) -> float | None:
 def mean_scores(scores: Iterable[_Kind]) -> _Kind:
     """Average each score, with equal weights."""
     rows = list(scores)
-    return cast(_Kind, type(rows[0])(*np.mean(rows, axis=0).tolist()))
+    return type(rows[0])(*np.mean(rows, axis=0).tolist())
 
 
 def _checked(shares: NDArray[np.float64], queries: int) -> NDArray[np.float64]:

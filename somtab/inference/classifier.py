@@ -85,7 +85,7 @@ class SOMTabClassifier(ClassifierMixin, InContextEstimator):
         masses = _weigh_classes(self.class_weight, classes, np.bincount(labels, weights).astype(np.float64))
         weighed = masses > 0
         if not weighed.all():
-            weights = weighed[labels] * (1.0 if weights is None else weights)
+            weights = np.where(weighed[labels], 1.0 if weights is None else weights, 0.0)
         self._fit(frame, (np.cumsum(weighed) - 1)[labels], weights, masses[weighed] / masses.sum())
         self.classes_, self._weighed = classes, np.flatnonzero(weighed)
         return self
@@ -127,7 +127,7 @@ def _weigh_classes(class_weight: Any, classes: NDArray[Any], masses: Values) -> 
     if not isinstance(class_weight, Mapping):
         raise InputError(f"class_weight must be None, 'balanced' or a dict of labels' weights, not {class_weight!r}.")
     for label, weight in class_weight.items():
-        if not isinstance(weight, numbers.Real) or not 0 <= weight < np.inf:
+        if not isinstance(weight, numbers.Real) or not 0 <= float(weight) < np.inf:
             raise InputError(f"class_weight gives {label!r} {weight!r}. Give finite weights of zero or more.")
     labels = classes.tolist()
     # A fold of a cross-validation may lack a class, so a spare key is a fault only beside a class without one.

@@ -67,7 +67,7 @@ def plan_members(
             SCALINGS[number % len(SCALINGS)],
             questions,
             # The members take turns at a light row, so that between them they see as many rows as they can.
-            rows=None if draws is None else np.flatnonzero((draws + number / count) % 1 < chances),
+            rows=None if draws is None or chances is None else np.flatnonzero((draws + number / count) % 1 < chances),
             statistics=None if is_self_reliant(config) else int(rng.integers(2**31)),
         )
         members.append(member)

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import lru_cache
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -82,7 +82,7 @@ class _ProcessSettings:
             if (dtype := torch.get_default_dtype()) != torch.float32:
                 self._undo.callback(torch.set_default_dtype, dtype)
                 torch.set_default_dtype(torch.float32)
-            backends = torch.backends
+            backends: Any = torch.backends
             for kernels in (backends.cuda.matmul, backends.mkldnn.matmul, backends.mkldnn.conv):
                 if (precision := kernels.fp32_precision) not in ("none", "ieee"):
                     self._undo.callback(setattr, kernels, "fp32_precision", precision)

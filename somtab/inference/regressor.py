@@ -50,7 +50,7 @@ class SOMTabRegressor(RegressorMixin, InContextEstimator):
                 stacklevel=2,
             )
             used &= ~wild
-            weights = used * (1.0 if weights is None else weights)
+            weights = np.where(used, 1.0 if weights is None else weights, 0.0)
         centre, spread = _units(halves[used])
         self._fit(frame, (np.where(used, halves, centre) - centre) / (spread or 1.0), weights)
         self._centre, self._spread = centre, spread

@@ -58,7 +58,7 @@ def merge_repeats(
         kept = 1 + (kept - 1) * (most - len(kept)) // (kept.sum() - len(kept))
     if not disagreeing:
         certainty = 1 - kept / counts
-    return Merged(*(np.repeat(values, kept) for values in (first, masses / kept, certainty)))
+    return Merged(first.repeat(kept), (masses / kept).repeat(kept), certainty.repeat(kept))
 
 
 def number_rows(table: NDArray[Any], start: Indices | None = None) -> Indices:

@@ -87,7 +87,7 @@ class SOMTab(nn.Module):
         """Estimate the peak memory of one cached context, at the model's present precision."""
         itemsize = next(self.reader.parameters()).element_size()
         kernel = 0 if self.kernel is None else self.kernel.context_bytes(rows, features)
-        return cost.context_bytes(self.config, rows, features, itemsize) + kernel
+        return cost.context_bytes(self.config, rows, features, itemsize, self.late_labels.weight.device) + kernel
 
     def embedding_parameters(self) -> list[nn.Parameter]:
         """The parameters that embed something, which Muon must leave to AdamW."""

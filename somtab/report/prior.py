@@ -105,11 +105,11 @@ def _tasks(page: Page, trials: list[ForestResult], task: TaskKind) -> None:
     with page.figure(caption, size=(10, 2.5 * rows)) as figure:
         for index, trial in enumerate(shown):
             axes = figure.add_subplot(rows, _SCATTER_COLUMNS, index + 1)
-            points = trial.points + np.random.default_rng(0).normal(0, 0.04, trial.points.shape)
+            x, y = (trial.points + np.random.default_rng(0).normal(0, 0.04, trial.points.shape)).T
             if task == "regression":
-                axes.scatter(*points.T, c=rankdata(trial.labels), cmap="viridis", s=8, linewidths=0)
+                axes.scatter(x, y, c=rankdata(trial.labels), cmap="viridis", s=8, linewidths=0)
             else:
-                axes.scatter(*points.T, c=trial.labels % 10, cmap="tab10", vmin=0, vmax=10, s=8, linewidths=0)
+                axes.scatter(x, y, c=trial.labels % 10, cmap="tab10", vmin=0, vmax=10, s=8, linewidths=0)
             axes.set_title(f"{trial.shape[0]:,} by {trial.shape[1]}, forest {trial.quality:.2f}", fontsize="medium")
             axes.set(xticks=[], yticks=[], xlabel=f"step {trial.address.step:,}, slot {trial.address.slot}")
 

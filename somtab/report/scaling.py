@@ -71,10 +71,10 @@ def _draw(axes: Axes, curves: ScalingCurves, metric: str, unit: str) -> None:
     shown = [forest]
     for amount, point in known:
         index = 0 if point.on_ladder else 1 + further.index(point.budget)
-        style = {"color": COLORS[index and 2 + (index - 1) % 4], "marker": MARKERS[index % len(MARKERS)], "zorder": 3}
+        color, marker = COLORS[index and 2 + (index - 1) % 4], MARKERS[index % len(MARKERS)]
         shown.append(point.trial.scorings[-1].mean(metric))
         label = f"Recipe {curves.scaling.name}" if point.on_ladder else point.budget[-32:]
-        axes.plot([amount], shown[-1:], linestyle="none", label=label, **style)
+        axes.plot([amount], shown[-1:], linestyle="none", label=label, color=color, marker=marker, zorder=3)
     axes.axhline(forest, color=COLORS[1], linestyle="--", linewidth=1.2, label="Random forest")
     if law := curves.laws.get((metric, unit)):
         least, most = min(amount for amount, _ in known), max(amount for amount, _ in known)

@@ -44,9 +44,11 @@ def fit_preparation(
     """
     scale = _fit_scalings(context, categorical, scaling)
     scaled = scale(context)
-    kept, effects, columns = np.ones(context.shape[1], dtype=bool), [], []
-    if statistics and categorical.any():
-        kept, effects, columns = _fit_statistics(context, scaled, categorical, y, rng)
+    kept, effects, columns = (
+        _fit_statistics(context, scaled, categorical, y, rng)
+        if statistics and categorical.any()
+        else (np.ones(context.shape[1], dtype=bool), [], [])
+    )
     added = np.array(columns).reshape(len(effects), len(context)).T
     scale_added = _fit_scalings(added, np.ones(len(effects), dtype=bool), "standard")
 

@@ -73,7 +73,7 @@ class MuonAdamW:
         steps, means, squares = self._moments.values()
         torch._foreach_add_(steps, 1)
         torch._fused_adamw_(
-            *(parameters, [_gradient(p) for p in parameters], means, squares, [], steps),
+            *(tuple(parameters), [_gradient(p) for p in parameters], means, squares, (), steps),
             lr=learning_rate,
             beta1=beta1,
             beta2=beta2,

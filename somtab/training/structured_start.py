@@ -106,8 +106,8 @@ def _read_labels_out(model: SOMTab) -> None:
     """A class's logit starts as the row's likeness to its label. GELU(x) - GELU(-x) is x, so that takes two units."""
     labels_CD, head = model.late_labels.weight, model.head
     nn.init.orthogonal_(labels_CD, gain=labels_CD.shape[1] ** 0.5 / 2)
-    classes = min(len(labels_CD), len(head.up.weight) // 2)
-    if model.task == "classification":
+    if head is not None and model.task == "classification":
+        classes = min(len(labels_CD), len(head.up.weight) // 2)
         for units, sign in ((slice(classes), 1), (slice(classes, 2 * classes), -1)):
             head.up.weight[units] = sign * functional.normalize(labels_CD[:classes])
             head.down.weight[:classes, units] = sign * torch.eye(classes)

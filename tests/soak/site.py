@@ -266,7 +266,18 @@ class SoakSite(LocalCluster):
 
     def _postgres_works(self):
         return not subprocess.run(
-            [program("pg_isready"), "-q", "-U", "mlflow", "-d", "postgres", "-h", HOST, "-p", str(self.ports["postgres"])]
+            [
+                program("pg_isready"),
+                "-q",
+                "-U",
+                "mlflow",
+                "-d",
+                "postgres",
+                "-h",
+                HOST,
+                "-p",
+                str(self.ports["postgres"]),
+            ]
         ).returncode
 
     def _mlflow_works(self):

@@ -48,7 +48,8 @@ def test_every_micro_batch_is_the_live_one_in_any_order(original):
 def test_the_snippet_in_the_docs_reads_a_task(corpus, monkeypatch):
     monkeypatch.chdir(corpus.parent)
     names = {}
-    exec(re.search(r"```python\n(.*?)```", (ROOT / "docs/prior.md").read_text().partition("re.DOTALL)[1], names)
+    section = (ROOT / "docs/prior.md").read_text().partition("### Read it without somtab")[2]
+    exec(re.search(r"```python\n(.*?)```", section, re.DOTALL)[1], names)
     live = make_task(RECIPE, Address(RECIPE.seed, stage=1, step=2, slot=1))
     np.testing.assert_array_equal(names["X"], live.X, strict=True)
     np.testing.assert_array_equal(names["y"], live.y, strict=True)

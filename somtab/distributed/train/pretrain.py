@@ -95,6 +95,12 @@ def _work(assignment: messages.Assignment, mailbox: Any) -> None:
 class _Driver:
     """Runs in the caller's thread, and so does `on_event`."""
 
+    # These belong to one life of the workers, and `_expect_workers` sets them.
+    _training: bool
+    _preempted: bool
+    _announced: str | None
+    _watch: StallWatch
+
     def __init__(self, run: ActiveRun, placement: Placement, webhook: Webhook) -> None:
         self._run, self._status, self._limits = run, run.status, run.recipe.workers
         self._placement, self._webhook, self._gauges = placement, webhook, StatusGauges(run.status)
@@ -195,7 +201,7 @@ class _Driver:
         """Forget the last life of the workers."""
         self._training = self._preempted = self._stopping = False
         self._ended: dict[int, int] = {}
-        self._announced: str | None = None
+        self._announced = None
         self._watch = StallWatch(self._limits)
         self._unplaced_since = self._requested_at = time.monotonic()
         self._status.train_workers, self._status.detail = [], None

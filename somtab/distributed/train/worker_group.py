@@ -33,6 +33,8 @@ class WorkerGroup:
 
     def __init__(self, function: Callable[[Any], None], placement: Placement, env: dict[str, str]) -> None:
         self._settings = function, placement, env
+        self._asked: Any
+        self._controller: str | None
         self._start()
 
     def exchange(self, commands: Commands) -> list[object]:
@@ -70,9 +72,9 @@ class WorkerGroup:
         self._scratch = tempfile.TemporaryDirectory(prefix="somtab-train-", ignore_cleanup_errors=True)
         self._mailbox: Any = ray.remote(TrainMailbox).options(**on_this_node(), max_concurrency=4).remote()
         self._fit = self._mailbox.fit.remote(*self._settings, self._scratch.name)
-        self._asked: Any = None
+        self._asked = None
         self._fit_was_over = False
-        self._controller: str | None = None
+        self._controller = None
 
 
 class TrainMailbox:

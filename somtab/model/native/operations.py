@@ -123,7 +123,10 @@ class _Chain(Function):
 
 
 def _strided(*tensors: Tensor) -> list[Tensor | int]:
-    return [field for tensor in tensors for field in (tensor, *tensor.stride()[:3])]
+    fields: list[Tensor | int] = []
+    for tensor in tensors:
+        fields += [tensor, *tensor.stride()[:3]]
+    return fields
 
 
 class _Attend(Function):

@@ -131,5 +131,5 @@ def _as_classes(draws: Draws, y: NDArray[np.float64], categorical: bool, classes
     _, index, counts = np.unique(y, return_inverse=True, return_counts=True)
     if len(counts) > draws.config.max_classes and not categorical:
         return np.searchsorted(np.sort(y[draws.indices(len(y), classes - 1)]), y)
-    kept = min(np.count_nonzero(counts >= _SMALLEST_CLASS), draws.config.max_classes)
+    kept = min(int(np.count_nonzero(counts >= _SMALLEST_CLASS)), draws.config.max_classes)
     return np.argsort(np.argsort(-counts, kind="stable")).clip(max=max(kept - 1, 0))[index]

@@ -93,7 +93,8 @@ def _move_by_class(draws: Draws, factors: Floats, own: Floats, groups: list[Inte
 def _mix(draws: Draws, factors: Floats, own: Floats, groups: list[Integers]) -> Floats:
     """The standardised values behind the columns: shared factors, each column's own part, and the groups' levels."""
     loadings = draws.normal(len(own), len(factors))
-    shared = np.dot(unit_rows(loadings * np.abs(loadings) ** draws.uniform((0, 3))), factors)
+    loadings *= np.abs(loadings) ** draws.uniform((0, 3))
+    shared = np.dot(unit_rows(loadings), factors)
     if draws.chance(0.25):
         shared = activate(draws, shared)
     low, high = draws.config.records.shared_variance
@@ -104,4 +105,4 @@ def _mix(draws: Draws, factors: Floats, own: Floats, groups: list[Integers]) -> 
             # Some columns describe the group itself, as a school's size does.
             hidden[column] *= draws.chance(0.7)
             hidden[column] += draws.uniform((0.3, 1.2)) * level_effects(draws, levels, 1)[0]
-    return standardise(hidden)
+    return standardise(hidden.astype(np.float32, copy=False))

@@ -56,6 +56,6 @@ SHAPES: dict[str, Callable[[Draws, Floats], Floats]] = {
     "bounded": bounded,
     "binary": binary,
     "ordinal": ordinal,
-    "rounded": lambda draws, x: np.round(x * draws.log_uniform((0.8, 4)) + draws.uniform((0, 1))),
+    "rounded": lambda draws, x: (x * draws.log_uniform((0.8, 4)) + draws.uniform((0, 1))).round(),
     "nominal": nominal,
 }
