@@ -86,4 +86,5 @@ def pinball(quantiles_BQK: Tensor, y_BQ: Tensor) -> Tensor:
 
 def _tents(places: Tensor, count: int) -> Tensor:
     """Weights on `count` evenly spaced points from -1 to 1, on a new last axis, that interpolate each place."""
-    return (1 - ((places.unsqueeze(-1) + 1) * (count - 1) / 2 - torch.arange(count).to(places)).abs()).clamp_min(0)
+    centres = torch.arange(count, dtype=places.dtype, device=places.device)
+    return (1 - ((places.unsqueeze(-1) + 1) * (count - 1) / 2 - centres).abs()).clamp_min(0)
