@@ -54,10 +54,9 @@ def model_methods(addresses: Sequence[str], task: TaskKind | None = None, **sett
 
     A model that is not for `task` is refused. `settings` are further arguments of the estimator.
     """
-    from somtab.inference.sources import DEFAULT_MODELS, PRETRAINED
+    from somtab.inference.sources import DEFAULT_MODELS
 
-    shipped = [one for one in DEFAULT_MODELS.values() if (PRETRAINED / one.removeprefix("packaged:")).is_dir()]
-    packaged = [DEFAULT_MODELS[task]] if task else shipped
+    packaged = [DEFAULT_MODELS[task]] if task else list(DEFAULT_MODELS.values())
     methods = [
         _model_method(name, one, settings)
         for name, address in map(_split_name, addresses)

@@ -71,7 +71,8 @@ def bend(base_BQK: Tensor, controls_BQF: Tensor) -> Tensor:
     and each of the others that of a factor on the gaps of one stretch.
     """
     shift_BQ1, width_BQ1, stretches_BQF = controls_BQF.split([1, 1, CONTROLS - 2], 2)
-    tents_KF = _tents(torch.linspace(-1, 1, len(LEVELS) - 1).to(controls_BQF), CONTROLS - 2)
+    places_K = torch.linspace(-1, 1, len(LEVELS) - 1, dtype=controls_BQF.dtype, device=controls_BQF.device)
+    tents_KF = _tents(places_K, CONTROLS - 2)
     logs_BQK = width_BQ1 + (stretches_BQF.unsqueeze(2) * tents_KF).sum(3)
     risen_BQK = functional.pad((base_BQK.diff(dim=-1) * (6 * torch.tanh(logs_BQK / 6)).exp()).cumsum(2), (1, 0))
     middle = slice(len(LEVELS) // 2, len(LEVELS) // 2 + 1)

@@ -21,7 +21,7 @@ def thresholds(X_BTM: Tensor, labels: Labels) -> Tensor:
     # Place i is the cut after row i, and each place knows the ends of the segment that it lies in.
     next_BMT = functional.pad(sorted_BMT[..., 1:], (0, 1), value=torch.inf)
     open_BMT = (next_BMT > sorted_BMT) & next_BMT.isfinite()
-    counts_T1 = torch.arange(1, rows + 1).to(X_BTM).unsqueeze(1)
+    counts_T1 = torch.arange(1, rows + 1, dtype=X_BTM.dtype, device=X_BTM.device).unsqueeze(1)
     totals_BMTF = torch.cat([counts_T1.expand(*sorted_BMT.shape, 1), sums_BMTC], 3)
     start_BMTF, end_BMTF = torch.zeros_like(totals_BMTF), totals_BMTF[:, :, -1:]
     chance_B11 = 1 + 4.2 / labels.outputs_B11.sqrt() + 5 / labels.outputs_B11

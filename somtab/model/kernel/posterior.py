@@ -117,7 +117,7 @@ class BlockPosterior:
         tasks, rows = cells_BTMP.shape[:2]
         self._inducing = kernel.points(cells_BTMP[:, spaced(rows, inducing_rows, cells_BTMP.device)])
         inducing_BII = covariance(self._inducing, self._inducing, kernel).total_BNT.double()
-        identity_II = torch.eye(inducing_BII.shape[1]).to(inducing_BII)
+        identity_II = torch.eye(inducing_BII.shape[1], dtype=inducing_BII.dtype, device=inducing_BII.device)
         factor_BII = factor(inducing_BII, inducing_BII.new_full((tasks,), _JITTER))
         self._whitening_BII = torch.linalg.solve_triangular(factor_BII, identity_II, upper=False).mT.to(cells_BTMP)
 
