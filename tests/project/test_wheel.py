@@ -43,7 +43,7 @@ def test_the_wheel_holds_the_recipes_and_a_model_under_10_mb(installed, tmp_path
 
 
 def test_the_readmes_examples_run_as_written(installed, tmp_path):
-    section = (ROOT / "README.md").read_text().split("## Use the packaged model")[1].split("\n## ")[0]
+    section = (ROOT / "README.md").read_text().split("## Use the packaged models")[1].split("\n## ")[0]
     blocks = dict(re.findall(r"```(python|bash)\n(.*?)```", section, flags=re.DOTALL))
     assert float(run(installed, tmp_path, "python", "-c", blocks["python"]).split()[0]) > 0.93
     run(installed, tmp_path, "bash", "-ec", blocks["bash"])

@@ -1,8 +1,11 @@
 #!/usr/bin/env bash
 # Installs the programs that the soak tests start and this machine lacks: SeaweedFS and Postgres from conda-forge, with
 # micromamba, mamba or conda, and promtool and Chromium from Debian or Ubuntu. All but Chromium go into $SOAK_TOOLS.
+# Triton and mamba-ssm's Python files go into a folder of their own, which only tests/model/test_triton.py looks at.
 set -euo pipefail
-tools=${SOAK_TOOLS:-$(cd "$(dirname "$0")/../.." && pwd)/.venv/tools}
+cd "$(dirname "$0")/../.."
+tools=${SOAK_TOOLS:-$PWD/.venv/tools}
+sources=${SOMTAB_CUDA_SOURCES:-$PWD/.venv/cuda-sources}
 PATH=$tools/bin:$(printf '%s:' /usr/lib/postgresql/*/bin)$PATH
 has() { command -v "$1" >/dev/null; }
 give_up() { echo "error: $1" >&2; exit 1; }
@@ -31,4 +34,9 @@ if ! has promtool || ! has chromium; then
     (cd "$scratch" && apt-get download -q "$package" && dpkg-deb --extract ./*.deb files)
     install -D "$scratch/files/usr/bin/promtool" "$tools/bin/promtool"
   fi
+fi
+
+if [[ ! -d $sources/mamba_ssm ]]; then
+  MAMBA_FORCE_BUILD=TRUE MAMBA_SKIP_CUDA_BUILD=TRUE .venv/bin/pip install --quiet --no-deps --no-build-isolation \
+    --target "$sources" --constraint constraints.txt "$(grep -o '^triton==[0-9.]*' cluster/gpu/wheels.txt)" einops mamba-ssm
 fi
