@@ -5,6 +5,7 @@ priors and the prior of records, at their default keys, and no run trains on the
 A smaller set is the start of a larger one.
 """
 
+import warnings
 from functools import cache
 from pathlib import Path
 
@@ -40,7 +41,8 @@ def synthetic_datasets(task: TaskKind, count: int = SYNTHETIC_TASKS) -> list[Dat
 def score_synthetic(model: str | Path, count: int = SYNTHETIC_TASKS) -> dict[str, AnyScores]:
     """Score one of our models on each task, with one ensemble member, on the CPU."""
     datasets = synthetic_datasets(model_task(model), count)
-    return score_model_on(model, datasets, n_estimators=1, device="cpu", precision="float32")
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # Advice on an invented table helps nobody.
+        return score_model_on(model, datasets, n_estimators=1, device="cpu", precision="float32")
 
 
 def forest_on_synthetic(task: TaskKind, count: int = SYNTHETIC_TASKS) -> dict[str, AnyScores]:

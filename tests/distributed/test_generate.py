@@ -1,7 +1,6 @@
 import os
 import signal
 
-import psutil
 import pytest
 
 from somtab.cli.main import main
@@ -43,17 +42,19 @@ def test_an_interrupted_corpus_is_finished_by_more_actors(tmp_path, expected, ca
     assert printed.out.endswith(f"run.corpus={tmp_path}\n")
 
 
-def test_a_killed_actor_is_replaced(tmp_path, expected, caplog):
-    done = []
+def test_a_killed_actor_is_replaced(tmp_path, tmp_path_factory, expected, caplog):
+    done, killed = [], tmp_path_factory.mktemp("marks") / "killed"
 
-    def kill_once(tasks):
-        if not done:
-            for process in psutil.Process().children(recursive=True):
-                if process.name().startswith("ray::write_shard"):
-                    os.kill(process.pid, signal.SIGKILL)
-        done.append(tasks)
+    class KilledOnce(CorpusWriter):
+        def write_shard(self, shard):
+            if shard == 2 and not killed.exists():
+                killed.touch()
+                os.kill(os.getpid(), signal.SIGKILL)
+            super().write_shard(shard)
 
-    generate_corpus(writer(tmp_path), kill_once)
+    doomed = writer(tmp_path)
+    doomed.__class__ = KilledOnce
+    generate_corpus(doomed, done.append)
     assert "A prior worker was lost" in caplog.text
     assert sum(done) == 24
     assert contents(tmp_path) == expected

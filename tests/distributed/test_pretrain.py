@@ -170,7 +170,9 @@ def test_mlflow_has_the_recipe_versions_metrics_scores_and_checkpoints(halves, u
     assert (run.data.params["model.width"], run.data.params["workers.prior"]) == ("16", "2")
     assert tags["resumed.workers.prior"] == "1" and tags["version.ray"] == ray.__version__
     assert Path(tags["checkpoint.stage1"]).name == "step-0000030" and Path(tags["checkpoint.latest"]).is_dir()
-    assert {"recipe.yaml", "model"} <= {artifact.path for artifact in client.list_artifacts(run_id)}
+    assert "recipe.yaml" in {artifact.path for artifact in client.list_artifacts(run_id)}
+    (logged,) = client.get_run(run_id).outputs.model_outputs
+    assert "MLmodel" in {artifact.path for artifact in client.list_logged_model_artifacts(logged.model_id)}
 
 
 def test_the_model_records_how_it_was_made(halves):

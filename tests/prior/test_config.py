@@ -62,6 +62,24 @@ CHANGES = {
     "validity.correlation_rows": 4,
     "validity.class_count_tries": 1,
     "validity.max_attempts": 1,
+    "validity.min_skill": 0.3,
+    "validity.unskilled_rate": 1,
+    "observation.twin_noise": (0.5, 0.5),
+    "records.share": 1,
+    "gaps.rate": 1,
+    "preparation": "context",
+    "category_statistics": False,
+}
+# What must be set for a key, or for the keys of a section, to have a say. test_own.py has `custom` and `tables`.
+CONTEXTS = {
+    "records.share": {},
+    "gaps.rate": {},
+    "validity.unskilled_rate": {"validity.min_skill": 0.3},
+    "category_statistics": {"preparation": "context", "records.share": 1, "records.group_rate": 1},
+    "records": {"records.share": 1},
+    "gaps": {"gaps.rate": 1},
+    "scm": {"mix": only("scm_tree")},
+    "tails": {"tail_regimes": {"independent_t": 0, "hierarchical_t": 0.7, "pareto": 0.3}},
 }
 
 
@@ -69,6 +87,8 @@ def changes(section, prefix=""):
     """For every key, its name and values that change it alone (a mixture's weight takes all from the others)."""
     for name, value in section:
         key = prefix + name
+        if key in ("custom", "tables"):
+            continue
         if isinstance(value, Section):
             yield from changes(value, f"{key}.")
         elif isinstance(section, Mixture | RelativeWeights):
@@ -84,9 +104,9 @@ def changes(section, prefix=""):
             yield key, {key: type(value)(value / 2)}
 
 
-def outcome(config, key):
+def outcome(config, key, rows, kind):
     try:
-        task = generate_task(config, (key,), 40, 6, 12)
+        task = generate_task(config, (key,), rows, 6, rows * 3 // 10, kind)
     except SomtabError:
         return None
     return np.column_stack([task.X, task.y]).tobytes()
@@ -99,19 +119,17 @@ def test_the_paper_recipe_has_the_papers_figures():
 
 @pytest.mark.slow
 def test_no_key_is_accepted_and_then_ignored():
-    contexts = {
-        "scm": {"mix": only("scm_tree")},
-        "tails": {"tail_regimes": {"independent_t": 0, "hierarchical_t": 0.7, "pareto": 0.3}},
-    }
     unchanged, ignored = {}, []
     for key, values in changes(PriorConfig()):
         section = key.split(".")[0]
-        context = contexts.get(section, {})
+        context = CONTEXTS.get(key, CONTEXTS.get(section, {}))
         before, after = configured(context), configured(context | values)
+        rows = 200 if key in ("observation.twin_noise", "category_statistics") else 40
+        kind = "regression" if section == "regression" else "classification"
         for seed in range(600):
-            if (bool(context) and section, seed) not in unchanged:
-                unchanged[bool(context) and section, seed] = outcome(before, seed)
-            if outcome(after, seed) != unchanged[bool(context) and section, seed]:
+            if (case := (str(context), seed, rows, kind)) not in unchanged:
+                unchanged[case] = outcome(before, *case[1:])
+            if outcome(after, *case[1:]) != unchanged[case]:
                 break
         else:
             ignored.append(key)

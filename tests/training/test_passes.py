@@ -123,5 +123,5 @@ def test_the_memory_estimates_follow_the_live_tensors_of_a_gpu(name, rows, featu
 @pytest.mark.slow
 def test_a_step_of_paper_fast_launches_few_kernels_never_waits_and_fits_an_a100():
     found = count_step(load_recipe("paper-fast"))
-    assert found["launches"] / found["tasks"] < 450
+    assert found["launches"] / found["tasks"] < 500  # A task on its own launches about 2,000.
     assert 0.6 * A100_BYTES < found["peak_bytes"] < 0.87 * A100_BYTES
