@@ -29,6 +29,12 @@ pytest_plugins = ["tests.storage.s3"]
 ROOT = Path(__file__).resolve().parents[1]
 
 
+def pytest_collection_modifyitems(items):
+    """Files that start clusters go first, so that the two test processes end together on quick ones."""
+    clustered = {item.path for item in items if item.get_closest_marker("cluster")}
+    items.sort(key=lambda item: item.path not in clustered)
+
+
 @pytest.fixture(scope="session")
 def shared_data():
     """Real tables, which are not part of the repository."""

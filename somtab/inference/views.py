@@ -16,7 +16,7 @@ from somtab.tables.scaling import Values
 
 
 @dataclass(frozen=True)
-class Pass:
+class PassContext:
     """The context of one forward pass, and the function that prepares its queries."""
 
     X: Prepared
@@ -35,7 +35,7 @@ class View:
     def __len__(self) -> int:
         return max(1, len(self._member.questions))
 
-    def context(self, number: int) -> Pass:
+    def context(self, number: int) -> PassContext:
         """The context of the pass with this number. A pass leaves out the classes that it does not ask about."""
         member, y = self._member, self.as_fed(number, self.targets)
         asked = y >= 0 if member.questions else np.ones(len(y), dtype=bool)
@@ -43,7 +43,7 @@ class View:
         learnt_from = asked if statistics else slice(None)  # statistics need each row's answer, and scalings do not
         features = self._features[learnt_from][:, member.features]
         X, prepare = fit_preparation(features, self._categorical, y[learnt_from], member.scaling, rng, statistics)
-        return Pass(X[asked[learnt_from]], y[asked], lambda queries: prepare(queries[:, member.features]))
+        return PassContext(X[asked[learnt_from]], y[asked], lambda queries: prepare(queries[:, member.features]))
 
     def as_fed(self, number: int, targets: NDArray[Any]) -> NDArray[Any]:
         """Targets as the network sees them in a pass."""

@@ -6,7 +6,7 @@ import pytest
 import torch
 from numpy.testing import assert_array_equal
 
-from somtab import SOMTabClassifier
+from somtab import SOMTabClassifier, SOMTabRegressor
 from somtab.cli.main import main
 from somtab.inference.sources import PACKAGED
 from somtab.model.format import read_document
@@ -141,3 +141,12 @@ def test_a_category_with_many_levels_that(name):
 
 def test_a_category_that_alone_decides_keeps_its_repeated_rows():
     assert accuracy(pd.DataFrame({"shop": [f"shop {s}" for s in SHOP]}), EFFECT > 0, context=1000) >= 0.95
+
+
+@pytest.mark.parametrize("rows", range(2, 12))
+def test_a_context_of_a_few_rows_is_answered(rows):
+    X = np.column_stack([SIGNAL, ROW % 3, NOISE])
+    probabilities = SOMTabClassifier().fit(X[:rows], LABELS[:rows]).predict_proba(X[100:])
+    quantiles = SOMTabRegressor().fit(X[:rows], SIGNAL[:rows]).predict_quantiles(X[100:], [0.05, 0.95])
+    assert np.isfinite(probabilities).all() and (quantiles[:, 0] < quantiles[:, 1]).all()
+    assert rows < 6 or (probabilities.argmax(axis=1) == LABELS[100:]).mean() > 0.9

@@ -34,6 +34,7 @@ def test_the_tutorial(tmp_path):
     assert len(pd.read_csv(tmp_path / "predictions.csv")) == 89
 
 
+@pytest.mark.soak
 def test_the_sweep_over_an_own_prior(tmp_path):
     small = "smoke trials=2 run.steps=2 asha.scorings=1 synthetic_tasks=2 tables.n_estimators=1 tables.max_splits=1"
     bash(f"python {ROOT / 'examples' / 'sweep_prior.py'} {small}", tmp_path)

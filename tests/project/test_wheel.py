@@ -32,14 +32,15 @@ def run(installed, folder, *command):
     return result.stdout
 
 
-def test_the_wheel_holds_the_recipes_and_a_model_under_10_mb(installed, tmp_path):
+def test_the_wheel_holds_the_recipes_and_small_models(installed, tmp_path):
     found = run(installed, tmp_path, "python", "-c", "from somtab.config.load import CONFIGS; print(CONFIGS)")
     assert Path(found.strip()) == installed / "somtab" / "configs"
     shipped, source = (installed / "somtab" / "configs", ROOT / "configs")
     assert {p.relative_to(shipped) for p in shipped.rglob("*.yaml")} == {
         p.relative_to(source) for p in source.rglob("*.yaml")
     }
-    assert (installed / "somtab" / "pretrained" / "small" / "model.safetensors").stat().st_size < 10e6
+    sizes = {path.parent.name: path.stat().st_size for path in installed.glob("somtab/pretrained/*/model.safetensors")}
+    assert sizes.keys() == {"small", "small-regression", "mini"} and max(sizes.values()) < 5e6
 
 
 def test_the_readmes_examples_run_as_written(installed, tmp_path):
@@ -52,6 +53,7 @@ def test_the_readmes_examples_run_as_written(installed, tmp_path):
 
 
 @pytest.mark.cluster
+@pytest.mark.soak
 def test_smoke_trains_and_registers(installed, tmp_path):
     assert "models:/somtab/1" in run(installed, tmp_path, "somtab", "pretrain", "smoke")
     assert (tmp_path / "runs" / "smoke" / "model" / "model.safetensors").is_file()

@@ -52,7 +52,7 @@ def level_statistics(X_BTM: Tensor, labels: Labels) -> Tensor:
     X_BMT, rows = X_BTM.mT.contiguous(), X_BTM.shape[1]
     level_BMT1 = torch.searchsorted(X_BMT.sort(2).values, X_BMT).clamp(max=rows - 1).unsqueeze(3)
     targets_BMTC = labels.targets_BTC.unsqueeze(1).expand(-1, X_BMT.shape[1], -1, -1)
-    ones_BMT1, tenth_BMT1 = torch.ones_like(X_BMT).unsqueeze(3), level_BMT1 * 10 // rows
+    ones_BMT1, tenth_BMT1 = torch.ones_like(X_BMT).unsqueeze(3), level_BMT1 * min(10, rows) // rows
     rest_BMTC = targets_BMTC - _group_sums(targets_BMTC, tenth_BMT1) / _group_sums(ones_BMT1, tenth_BMT1)
     pairs_BM, whole_BM, rest_BM = (
         (values * (_group_sums(values, level_BMT1) - values)).sum((2, 3))

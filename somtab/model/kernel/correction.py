@@ -9,7 +9,7 @@ from torch.nn import functional
 from somtab.model.kernel.labels import Labels
 from somtab.model.kernel.layers import Mlp, further, side_by_side, soft_log
 from somtab.model.kernel.pairs import listen
-from somtab.model.kernel.posterior import Estimate, take_rows
+from somtab.model.kernel.posterior import QueryEstimate, take_rows
 from somtab.model.layers import Linear, Norm
 
 # For each head, before any learning: logarithms of how sharply it favours rows that are near in the kernel's distance,
@@ -46,7 +46,7 @@ class Neighbours(nn.Module):
         return Witnesses(side_by_side(keys_BTHP, predicted_BT1F), values_BTF)
 
     def forward(
-        self, rows_BQD: Tensor, predicted_BQC: Tensor, estimate: Estimate, reach_B11: Tensor, witnesses: Witnesses
+        self, rows_BQD: Tensor, predicted_BQC: Tensor, estimate: QueryEstimate, reach_B11: Tensor, witnesses: Witnesses
     ) -> tuple[Tensor, Tensor]:
         """Return each head's mean of the values [B, Q, H, F], and [B, Q, H + 1] on how many and how near they are."""
         keys_BTHP, values_BTF = (take_rows(part, estimate.rows_BT) for part in witnesses)

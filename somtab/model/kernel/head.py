@@ -18,7 +18,7 @@ from somtab.model.kernel.correction import HEADS, Neighbours, Relabel, Witnesses
 from somtab.model.kernel.distribution import QuantileReadout
 from somtab.model.kernel.labels import Labels, spaced
 from somtab.model.kernel.layers import side_by_side
-from somtab.model.kernel.posterior import BlockPosterior, Estimate, ExactPosterior, Solution, projection, take_rows
+from somtab.model.kernel.posterior import BlockPosterior, ExactPosterior, QueryEstimate, Solution, projection, take_rows
 from somtab.model.kernel.process import Kernel, Points, covariance
 from somtab.model.kernel.readout import Readout
 from somtab.model.kernel.tuner import Tuner
@@ -204,7 +204,7 @@ class KernelHead(nn.Module):
         assert self.neighbours is not None and memory.witnesses is not None
         neighbours, outputs = self.neighbours, memory.labels.targets_BTC.shape[2]
 
-        def reading(estimate: Estimate, queries_BQ: Tensor | None) -> Tensor:
+        def reading(estimate: QueryEstimate, queries_BQ: Tensor | None) -> Tensor:
             own_BQD, mean_BQC = take_rows(rows_BQD, queries_BQ), estimate.mean_BQC[..., :outputs]
             told_BQHF, support_BQF = neighbours(own_BQD, mean_BQC, estimate, memory.kernel.reach_B11, memory.witnesses)
             return torch.cat(

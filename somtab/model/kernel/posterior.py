@@ -38,7 +38,7 @@ class Solution(NamedTuple):
         return Solution(coefficients_BTC, self.residuals_BTC, torch.cat(shared, 2) if shared else None)
 
 
-class Estimate(NamedTuple):
+class QueryEstimate(NamedTuple):
     """What the process says of some queries, all of which belong to one block."""
 
     mean_BQC: Tensor
@@ -49,7 +49,7 @@ class Estimate(NamedTuple):
     """The block's rows, if they are not the whole context."""
 
 
-Reading = Callable[[Estimate, Tensor | None], Tensor]
+Reading = Callable[[QueryEstimate, Tensor | None], Tensor]
 """From an estimate and the numbers [B, Q] of its queries (None for all), to anything of the shape [B, Q, F]."""
 
 
@@ -86,7 +86,7 @@ class ExactPosterior:
             known_BQ = _quadratic(terms.total_BNT, self._precision_BTT)
             variance_BQ = _at_least_noise(self.kernel.own_variance(queries) - known_BQ, self.kernel)
         mean_BQC = per_query(terms.total_BNT, solution.coefficients_BTC)
-        return reading(Estimate(mean_BQC, variance_BQ, terms.distance_BNT, None), None)
+        return reading(QueryEstimate(mean_BQC, variance_BQ, terms.distance_BNT, None), None)
 
 
 @dataclass(frozen=True)
@@ -171,7 +171,7 @@ class BlockPosterior:
         assert result_BQF is not None
         return result_BQF
 
-    def _estimate(self, block: _LocalBlock, queries: Points, solution: Solution) -> Estimate:
+    def _estimate(self, block: _LocalBlock, queries: Points, solution: Solution) -> QueryEstimate:
         assert solution.shared_BIC is not None
         loadings_BQI, terms = self._loadings(queries), covariance(queries, block.points, self.kernel)
         rest_BQT = terms.total_BNT - loadings_BQI @ block.loadings_BTI.mT
@@ -180,7 +180,7 @@ class BlockPosterior:
         known_BQ = loadings_BQI.square().sum(2) + (weights_BQT * rest_BQT).sum(2)
         doubt_BQ = _quadratic(loadings_BQI - weights_BQT @ block.loadings_BTI, self._core32_BII)
         variance_BQ = _at_least_noise(self.kernel.own_variance(queries) - known_BQ + doubt_BQ, self.kernel)
-        return Estimate(mean_BQC, variance_BQ, terms.distance_BNT, block.rows_BT)
+        return QueryEstimate(mean_BQC, variance_BQ, terms.distance_BNT, block.rows_BT)
 
     def _loadings(self, points: Points) -> Tensor:
         return covariance(points, self._inducing, self.kernel).total_BNT @ self._whitening_BII
