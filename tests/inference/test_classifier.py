@@ -191,7 +191,7 @@ def test_precision_and_device_can_change_after_fit(make, table):
     assert_array_equal(model.predict_proba(table[0]), make(precision="float32").fit(*table).predict_proba(table[0]))
 
 
-@pytest.mark.parametrize("fixture", ["classifier-v1", "classifier-packaged-v1"])
+@pytest.mark.parametrize("fixture", ["classifier-v1", "classifier-packaged-v1", "classifier-v2"])
 def test_a_pickle_of_an_earlier_release_keeps_its_answers(fixture):
     folder = Path(__file__).parents[1] / "fixtures" / fixture
     model = pickle.loads((folder / "classifier.pickle").read_bytes())

@@ -1,6 +1,8 @@
 """The regressor's promises that hold for any weights."""
 
+import json
 import pickle
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -113,3 +115,11 @@ def test_untidy_columns_batches_and_pickles(make_regressor, table):
 def test_a_long_context_is_subsampled_with_a_warning(make_regressor):
     with pytest.warns(UserWarning, match="using 25 of the 60 context rows, drawn at random"):
         assert make_regressor(max_context_rows=25).fit(X, Y).n_context_rows_ == 25
+
+
+def test_a_stored_pickle_keeps_its_answers():
+    folder = Path(__file__).parents[1] / "fixtures" / "regressor-v2"
+    model = pickle.loads((folder / "regressor.pickle").read_bytes())
+    expected = json.loads((folder / "expected.json").read_text())
+    found = model.predict_quantiles(pd.DataFrame(expected["queries"]), [0.05, 0.5, 0.95])
+    assert_allclose(found, expected["quantiles"], atol=1e-4)

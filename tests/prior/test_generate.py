@@ -13,6 +13,7 @@ from scipy import stats
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from somtab.config.load import load_recipe
+from somtab.config.prior import PriorConfig
 from somtab.config.training import StageConfig
 from somtab.errors import InputError
 from somtab.prior import functions, latents, matrices, observation, sample_task
@@ -180,3 +181,12 @@ def test_a_prior_is_a_name_in_either_spelling_or_a_recipe_section():
 def test_bad_arguments_are_refused(arguments, message):
     with pytest.raises(InputError, match=message):
         sample_task(**arguments)
+
+
+def test_the_keys_beyond_the_paper_keep_their_stored_tasks():
+    for stored in json.loads((PINNED.parents[1] / "prior-v2" / "tasks.json").read_text()):
+        prior = PriorConfig.model_validate(stored["prior"])
+        task = sample_task(stored["seed"], rows=150, features=5, prior=prior, task=stored["task"])
+        assert task.n_context == stored["n_context"]
+        np.testing.assert_allclose(task.X[:4], stored["X"], atol=5e-3)
+        np.testing.assert_allclose(task.y[:12], stored["y"], atol=5e-3)
