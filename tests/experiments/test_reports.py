@@ -152,6 +152,13 @@ def test_results_of_format_1_still_open():
     assert board.winner.held_out.mean("log_loss") == pytest.approx(1.6826, abs=1e-4)
 
 
+def test_results_of_format_2_still_open():
+    (trial,) = read_results(open_folder(FIXTURE.with_name("experiment-v2")), "scaling").trials.values()
+    (last,) = trial.scorings
+    assert (trial.state, last.step, len(last.synthetic)) == ("finished", 650, 2)
+    assert last.mean("accuracy") == pytest.approx(0.5802, abs=1e-4)
+
+
 def test_results_of_a_newer_release_or_of_the_other_command_are_refused(tmp_path):
     (tmp_path / RESULTS).write_bytes(dump_manifest("somtab sweep", FORMAT_VERSION + 1, {}))
     with pytest.raises(InputError, match="Upgrade somtab"):
