@@ -81,6 +81,8 @@ class Outbox:
                 # A slow upload is no outage, so only a failing one is cut short.
                 if now - began > self._limit or (self.outage and now - calm > default_patience()):
                     self._give_up(now - began)
+        if isinstance(self.error, StorageError):  # Named now, since the loop saves once more after the thread gave up.
+            raise StorageError(f"{self.error} {self._whereabouts()}".rstrip())
         if self.error is not None:
             raise self.error
         with contextlib.suppress(OSError):  # Only empty folders go.
@@ -102,10 +104,8 @@ class Outbox:
                 with self._changed:
                     self._delivered = asked
                     self._changed.notify_all()
-        except StorageError as error:
-            self.error = self.error or StorageError(f"{error} {self._whereabouts()}".rstrip())
         except Exception as error:  # `flush` raises it in the training thread
-            self.error = error
+            self.error = self.error or error
 
     def _deliver_patiently(self) -> None:
         began, pause = time.monotonic(), 0.5
@@ -151,7 +151,7 @@ class Outbox:
 
     def _give_up(self, seconds: float) -> None:
         cause = self.outage or f"{self._storage} does not answer."
-        self.error = StorageError(f"{cause} (Gave up after {seconds:.0f} s.) {self._whereabouts()}".rstrip())
+        self.error = StorageError(f"{cause} (Gave up after {seconds:.0f} s.)")
 
     def _whereabouts(self) -> str:
         if not (steps := self._held_checkpoints.steps()):

@@ -143,13 +143,12 @@ def test_training_goes_on_while_s3_is_away_and_what_a_run_gave_up_on_arrives_lat
     assert_same_weights(saved, unbroken)
 
     held = int(re.search(r"The checkpoint of step (\d+) is held in", last_line)[1])
-    with Job(tmp_path, s3.uri, *overrides, f"run.stop_after={held + 20}", env=env) as job:
+    with Job(tmp_path, s3.uri, *overrides, f"run.stop_after={held + 1}", env=env) as job:
         assert job.wait() == 0
-    # Steps go on while the delivery gives up, and the last of them is saved and held too.
-    assert saved[0] < held <= int(re.search(r"Resuming run 'smoke' from step (\d+) of", job.output)[1]) < held + 20
-    assert newest_checkpoint(job.folder.uri, job.recipe) == (held + 20, unbroken.state(held + 20))
+    assert held > saved[0] and f"Resuming run 'smoke' from step {held} of" in job.output
+    assert newest_checkpoint(job.folder.uri, job.recipe) == (held + 1, unbroken.state(held + 1))
     client, (run,) = logged_runs(job.recipe.tracking.uri)
-    assert history(client, run.info.run_id, "loss") == unbroken.losses(held + 20)
+    assert history(client, run.info.run_id, "loss") == unbroken.losses(held + 1)
 
 
 def test_a_full_disk_gives_a_clear_error_and_leaves_the_last_checkpoint_intact(tmp_path, unbroken):

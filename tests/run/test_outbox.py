@@ -72,6 +72,16 @@ def test_what_was_given_up_is_delivered_by_the_next_worker(s3, folder, failure, 
     assert newest_checkpoint(folder.uri, SMOKE) == (7, digest(learner.state_tensors()))
 
 
+def test_the_error_names_the_step_that_was_saved_after_delivery_was_given_up(s3, folder):
+    (outbox, _), learner = opened(folder, "run.storage_outage=1s"), Learner(SMOKE)
+    with s3.failing():
+        save(outbox, learner, 7)
+        wait_for(lambda: outbox.error, "the delivery to be given up")
+    save(outbox, learner, 8)
+    with pytest.raises(StorageError, match="step 8 is held in"):
+        outbox.flush()
+
+
 def test_a_stop_does_not_wait_out_an_outage(s3, folder, monkeypatch):
     outbox, _ = opened(folder)
     monkeypatch.setenv("SOMTAB_STORAGE_PATIENCE", "0")
