@@ -73,7 +73,21 @@ def _metadata(folder: Folder, recipe: Recipe, record: RunRecord, snapshot: Snaps
         "scores": {table: scores._asdict() for table, scores in snapshot.scores.items()},
         "synthetic": snapshot.synthetic,
         TRAINED_ON: inherited + [table for table in tables_trained_on(recipe.prior) if table not in inherited],
+        "limits": _limits(recipe),
     }
+
+
+def _limits(recipe: Recipe) -> list[str]:
+    """What `somtab models show` tells a user who is about to rely on the model."""
+    stages = [stage for stage, steps in zip((recipe.stage1, recipe.stage2), recipe.stage_steps, strict=True) if steps]
+    rows, features = max(stage.rows[1] for stage in stages), max(stage.features[1] for stage in stages)
+    sizes = f"{rows:,} rows, {features:,} features and {recipe.prior.max_classes} classes"
+    if recipe.task == "regression":
+        sizes = f"{rows:,} rows and {features:,} features"
+    return [
+        f"This run trained it on tasks of at most {sizes}.",
+        "It takes rows to be exchangeable, knows nothing of time order or drift, and does not read text.",
+    ]
 
 
 def _stored_metadata(model: Folder) -> dict[str, Any]:

@@ -189,6 +189,7 @@ def test_the_model_records_how_it_was_made(halves):
     assert (
         metadata["compute"]["seconds"] > 0 and metadata["compute"]["cpu_seconds"] > 0 and len(metadata["scores"]) == 4
     )
+    assert metadata["limits"][0] == "This run trained it on tasks of at most 96 rows, 8 features and 10 classes."
     assert str(halves.scratch) not in str(metadata)
 
 
