@@ -41,7 +41,8 @@ def synthetic_datasets(task: TaskKind, count: int = SYNTHETIC_TASKS) -> list[Dat
 def score_synthetic(model: str | Path, count: int = SYNTHETIC_TASKS) -> dict[str, AnyScores]:
     """Score one of our models on each task, with one ensemble member, on the CPU."""
     datasets = synthetic_datasets(model_task(model), count)
-    with warnings.catch_warnings(action="ignore", category=UserWarning):  # Advice on an invented table helps nobody.
+    with warnings.catch_warnings():  # The priors' tails are heavy on purpose, so this advice would help nobody.
+        warnings.filterwarnings("ignore", "the target is .* far beyond all others")
         return score_model_on(model, datasets, n_estimators=1, device="cpu", precision="float32")
 
 

@@ -48,12 +48,11 @@ def plan_members(
     """Plan up to `count` members from the context. `chances` gives each row's chance of being in a member."""
     regression, width = targets.dtype.kind == "f", features.shape[1]
     classes = 0 if regression else int(targets.max()) + 1
-    scores = draws = None
+    scores = None
     if width > MAX_FEATURES:
         scores = np.array([relevance(features[:, j], targets, categorical[j]) for j in range(width)])
-    if chances is not None and chances.min() < 1:
-        draws = rng.random(len(chances))
-    if scores is None and draws is None and classes <= config.max_classes:
+    turns = _take_turns(chances, count, rng) if chances is not None and chances.min() < 1 else None
+    if scores is None and turns is None and classes <= config.max_classes:
         count = members_needed(config, count)
     members = []
     for number in range(count):
@@ -66,8 +65,7 @@ def plan_members(
             rng.permutation(chosen) if number else chosen,
             SCALINGS[number % len(SCALINGS)],
             questions,
-            # The members take turns at a light row, so that between them they see as many rows as they can.
-            rows=None if draws is None or chances is None else np.flatnonzero((draws + number / count) % 1 < chances),
+            rows=None if turns is None else turns[number],
             statistics=None if is_self_reliant(config) else int(rng.integers(2**31)),
         )
         members.append(member)
@@ -82,6 +80,12 @@ def is_self_reliant(config: ModelConfig) -> bool:
 def members_needed(config: ModelConfig, n_estimators: int) -> int:
     """Members that see the same rows and columns differ little to a self-reliant model, so it runs fewer."""
     return math.ceil(n_estimators * config.members / len(SCALINGS))
+
+
+def _take_turns(chances: NDArray[np.float64], count: int, rng: np.random.Generator) -> list[Indices]:
+    """Each member's rows. They take turns at a light row, so that between them they see as many rows as they can."""
+    draws = rng.random(len(chances))
+    return [np.flatnonzero((draws + number / count) % 1 < chances) for number in range(count)]
 
 
 def _class_order(classes: int, number: int) -> Indices:

@@ -23,8 +23,8 @@ def expected(tmp_path_factory):
     return contents(folder)
 
 
-def writer(folder):
-    return CorpusWriter(short_recipe("workers.prior=1"), open_folder(folder), 24, 4)
+def writer(folder, kind=CorpusWriter):
+    return kind(short_recipe("workers.prior=1"), open_folder(folder), 24, 4)
 
 
 def test_an_interrupted_corpus_is_finished_by_more_actors(tmp_path, expected, capsys):
@@ -52,9 +52,7 @@ def test_a_killed_actor_is_replaced(tmp_path, tmp_path_factory, expected, caplog
                 os.kill(os.getpid(), signal.SIGKILL)
             super().write_shard(shard)
 
-    doomed = writer(tmp_path)
-    doomed.__class__ = KilledOnce
-    generate_corpus(doomed, done.append)
+    generate_corpus(writer(tmp_path, KilledOnce), done.append)
     assert "A prior worker was lost" in caplog.text
     assert sum(done) == 24
     assert contents(tmp_path) == expected

@@ -265,20 +265,8 @@ class SoakSite(LocalCluster):
         return False
 
     def _postgres_works(self):
-        return not subprocess.run(
-            [
-                program("pg_isready"),
-                "-q",
-                "-U",
-                "mlflow",
-                "-d",
-                "postgres",
-                "-h",
-                HOST,
-                "-p",
-                str(self.ports["postgres"]),
-            ]
-        ).returncode
+        address = f"postgresql://mlflow@{HOST}:{self.ports['postgres']}/postgres"
+        return not subprocess.run([program("pg_isready"), "-q", "-d", address]).returncode
 
     def _mlflow_works(self):
         return answers(f"{self.url('mlflow')}/health")
