@@ -211,7 +211,8 @@ def test_a_run_that_gives_up_for_want_of_prior_actors_saves_first(ray_cluster, t
 
 
 def test_a_train_worker_with_other_code_is_refused(ray_cluster, tmp_path, monkeypatch):
-    monkeypatch.setattr("somtab.distributed.cluster.driver_code.code_fingerprint", lambda: {"code": "older"})
+    older = driver.driver_code()._replace(fingerprint={"code": "older"})
+    monkeypatch.setattr(driver, "driver_code", lambda: older)  # The prior actors are still told the true one.
     with pytest.raises(SomtabError, match=r"the train worker on .* has other code .*: code \w+ instead of older"):
         driver.pretrain(load_recipe("smoke", [f"run.storage={tmp_path}"]))
 

@@ -98,9 +98,10 @@ def meet(site, folder, kind, before, random):
 
 
 def leftovers(site):
-    """The run's own processes. Ray keeps idle workers, and a few helpers that serve the whole cluster."""
+    """The run's own processes. Ray keeps idle workers, each node's agents, and helpers that serve the whole cluster."""
+    kept = "IDLE|DashboardAgent|RuntimeEnvAgent|_StatsActor|TrainStateActor"
     commands = map(command_of, site.descendants())
-    return [line for line in commands if re.search(r"^ray::(?!IDLE|_StatsActor|TrainStateActor)|pretrain\.py", line)]
+    return [line.strip() for line in commands if re.search(rf"^ray::(?!{kept})|pretrain\.py", line)]
 
 
 def test_a_run_ends_on_the_bits_of_an_unbroken_one(site):
