@@ -14,7 +14,8 @@ FORMAT_VERSION = 2  # Version 1 has no synthetic scores and no regression, and i
 RESULTS = "results.json"
 RUNS = "runs"
 SYNTHETIC = "synthetic_loss"
-METRIC_TITLES = {**TITLES, SYNTHETIC: "Synthetic loss"}
+ERROR_RATE = "error_rate"
+METRIC_TITLES = {**TITLES, SYNTHETIC: "Synthetic loss", ERROR_RATE: "Error rate"}
 
 
 class Scoring(BaseModel):
@@ -28,6 +29,8 @@ class Scoring(BaseModel):
         """One metric on each real table, or `SYNTHETIC` on each synthetic task."""
         if metric == SYNTHETIC:
             return {name: scores.loss for name, scores in self.synthetic.items()}
+        if metric == ERROR_RATE:
+            return {name: 1 - accuracy for name, accuracy in self.by_table("accuracy").items()}
         return {name: getattr(scores, metric) for name, scores in self.tables.items()}
 
     def means(self) -> dict[str, float]:

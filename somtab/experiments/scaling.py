@@ -18,7 +18,7 @@ from somtab.config.scaling import Scaling
 from somtab.errors import InputError
 from somtab.evaluation.aggregate import RESAMPLES, Estimate
 from somtab.evaluation.metrics import HEADLINES
-from somtab.experiments.results import METRIC_TITLES, SYNTHETIC, Scoring, Trial, in_words
+from somtab.experiments.results import ERROR_RATE, METRIC_TITLES, SYNTHETIC, Scoring, Trial, in_words
 from somtab.inference.sources import resolve_model
 from somtab.model.format import CONFIG_FILE, read_document, read_task
 from somtab.run.folder import MODEL
@@ -32,6 +32,8 @@ UNITS = {"flops": "FLOPs", "core_minutes": "core-minutes"}
 _SHAPES_COUNTED = 20_000
 # Seeds of one budget differ a little in compute, which is no basis for a slope.
 _LEAST_RANGE = 1.5
+# A draw may hold only tables without an error, and zero has no logarithm.
+_LEAST_LOSS = 1e-4
 
 
 @dataclass(frozen=True)
@@ -81,6 +83,7 @@ def fit_power_law(compute: Sequence[float], losses: NDArray[np.float64], forest:
     rng, (runs, tables) = np.random.default_rng(0), losses.shape
     draws = rng.multinomial(tables, np.full(tables, 1 / tables), RESAMPLES if runs > 2 else 0)
     weights = np.vstack([np.ones(tables), draws]).T
+    losses, forest = np.maximum(losses, _LEAST_LOSS), np.maximum(forest, _LEAST_LOSS)
     x, y = np.log(compute), np.log((losses @ weights) / (forest @ weights))
     centred = x - x.mean()
     level, slope = y.mean(axis=0), centred @ y / (centred @ centred)
@@ -149,8 +152,9 @@ class ScalingCurves:
     def __init__(self, scaling: Scaling, points: Sequence[ScalingPoint], forest: Scoring, failed: list[Trial]) -> None:
         self.scaling, self.forest, self.failed = scaling, forest, failed
         self.points = sorted(points, key=lambda point: point.spent.flops)
-        self.quality, loss = HEADLINES[scaling.task]
-        self.losses = (SYNTHETIC, loss)
+        quality, loss = HEADLINES[scaling.task]
+        self.losses = (SYNTHETIC, loss, ERROR_RATE) if scaling.task == "classification" else (SYNTHETIC, loss)
+        self._summarised = (SYNTHETIC, loss, quality)
         self.laws: dict[tuple[str, str], PowerLaw] = {}
         for metric in self.losses:
             line = forest.by_table(metric)
@@ -168,7 +172,7 @@ class ScalingCurves:
 
     def summary(self) -> tuple[list[str], list[list[str]]]:
         """The header and rows of the table of budgets, with means over seeds."""
-        metrics, rows = (*self.losses, self.quality), []
+        metrics, rows = self._summarised, []
         for budget in dict.fromkeys(point.budget for point in self.points):
             points = [point for point in self.points if point.budget == budget]
             minutes = [point.spent.core_minutes for point in points if point.spent.core_minutes]

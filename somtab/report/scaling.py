@@ -36,8 +36,8 @@ def write_scaling_report(curves: ScalingCurves, out: Path) -> None:
         "the choice of tables. A real curve flattens as it nears the noise in the data, and a pure power law does not, "
         "so beyond the largest run the law is optimistic."
     )
-    with page.figure(caption, size=(10, 0.6 + 3.3 * len(units)), save_as=out / CURVES) as figure:
-        for unit, row in zip(units, figure.subplots(len(units), 2, squeeze=False), strict=True):
+    with page.figure(caption, size=(11, 0.6 + 3.2 * len(units)), save_as=out / CURVES) as figure:
+        for unit, row in zip(units, figure.subplots(len(units), len(curves.losses), squeeze=False), strict=True):
             for metric, axes in zip(curves.losses, row, strict=True):
                 _draw(axes, curves, metric, unit)
         shared_legend(figure)

@@ -120,6 +120,17 @@ def test_the_conclusion_claims_no_more_than_the_points_allow(curves, words):
     assert re.search(words, curves.conclusion())
 
 
+def test_the_error_rate_has_a_law_of_its_own():
+    curves = curves_of(0.5 * (COMPUTE / 1e12) ** -0.1)
+    assert curves.laws["error_rate", "flops"].crossing.value == pytest.approx(1.024e15)
+    assert re.search(r"The error rate on real tables falls .* the forest's 0\.250 at 1\.0e15", curves.conclusion())
+
+
+def test_a_table_without_errors_leaves_the_interval_finite():
+    losses = (COMPUTE[:, None] / 1e15) ** -0.1 * np.array([0.2, 0.0])
+    assert fit_power_law(COMPUTE, losses, np.array([0.2, 0.0])).exponent == pytest.approx([0.1, 0, 0.1], abs=1e-3)
+
+
 @pytest.mark.slow
 def test_the_report_has_the_curves_the_points_and_the_laws(tmp_path):
     write_scaling_report(curves_of(0.5 * (COMPUTE / 1e12) ** -0.1), tmp_path)
