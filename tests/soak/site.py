@@ -15,6 +15,7 @@ import subprocess
 import sys
 import threading
 import time
+from itertools import islice
 from pathlib import Path
 
 import boto3
@@ -30,6 +31,15 @@ _ADOPT_ORPHANS = 36  # Linux's PR_SET_CHILD_SUBREAPER
 _HEAD_ID = "f" * 51 + "00000"
 _STORE_BYTES = 100 << 20
 _FAKE_PROVIDER = "ray.autoscaler._private.fake_multi_node.node_provider.FakeMultiNodeProvider"
+
+
+def lasting_ports(count):
+    """Free ports that Linux gives to nobody by chance, so that a service finds its own free when it comes back."""
+    first_by_chance = int(Path("/proc/sys/net/ipv4/ip_local_port_range").read_text().split()[0])
+    candidates = range(first_by_chance - 1, 1023, -1)
+    ports = list(islice((port for port in candidates if free_ports(port) == [port]), count))
+    assert len(ports) == count, "too few ports are free below net.ipv4.ip_local_port_range"
+    return ports
 
 
 def signal_all(processes, action):
@@ -86,7 +96,7 @@ class SoakSite(LocalCluster):
         ctypes.CDLL(None).prctl(_ADOPT_ORPHANS, 1, 0, 0, 0)
         weed = [f"{part}.port{kind}" for part in ("master", "volume", "filer", "s3") for kind in ("", ".grpc")]
         names = ["ray", "dashboard", "client", "mlflow", "postgres", *weed]
-        self.ports = dict(zip(names, free_ports(*[0] * len(names)), strict=True))
+        self.ports = dict(zip(names, lasting_ports(len(names)), strict=True))
         self.relay, self.paced = Relay(self.ports["s3.port"]), folder / "paced"
         # `ray up` first stops what is left of Ray on the head. Its stand-in asks for that by making this file.
         self._clear = folder / "clear"
