@@ -126,9 +126,9 @@ class LocalCluster:
             "node_manager_port": 0,
             "object_store_memory": STORE_BYTES,
             "dashboard_agent_listen_port": 0,
-            "include_log_monitor": name == "head",
+            # A node unpacks a job's --working-dir afresh, so in a shared folder it would delete the driver's.
+            "temp_dir": str(self.folder / name),
         }
-        # One at a time: nodes that start together on one machine pick the same socket names.
         for _ in range(NODE_ATTEMPTS):
             self.spawn(name, str(ROOT / "cluster/local_node.py"), json.dumps(common | parameters))
             if self.comes_up(name, lambda: "The node is up" in self.log(name).read_text(errors="replace")):

@@ -40,11 +40,12 @@ def generate_corpus(writer: CorpusWriter, advance: Callable[[int], None] = lambd
 def _write_shards(writer: CorpusWriter, at_once: int, advance: Callable[[int], None]) -> None:
     task: Any = ray.remote(write_shard).options(num_cpus=1, label_selector=prior_selector(), max_retries=0)
     waiting, running, losses = deque(writer.missing), dict[Any, int](), Counter[int]()
+    code = driver_code()
     try:
         while waiting or running:
             while waiting and len(running) < at_once:
                 shard = waiting.popleft()
-                running[task.remote(writer, shard, driver_code())] = shard
+                running[task.remote(writer, shard, code)] = shard
             shard = running.pop(answer := _first_answer(list(running)))
             try:
                 ray.get(answer)
