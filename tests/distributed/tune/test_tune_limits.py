@@ -5,6 +5,15 @@ import pytest
 pytestmark = [pytest.mark.soak, pytest.mark.cluster]
 
 
+@pytest.fixture(autouse=True)
+def forget_the_store():
+    """Tune's callback names its store in the environment, where every later test's run would find it."""
+    import mlflow
+
+    yield
+    mlflow.set_tracking_uri(None)
+
+
 def test_tunes_restore_needs_a_pickle_and_adds_no_trials_and_its_callback_makes_runs_of_its_own(ray_cluster, tmp_path):
     from ray import tune
     from ray.air.integrations.mlflow import MLflowLoggerCallback
