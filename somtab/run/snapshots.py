@@ -79,6 +79,11 @@ def record_scores(run_folder: Folder, snapshot: Snapshot) -> None:
         MetricFiles(run_folder).add_scores(MetricRow(snapshot.step, round(time.time() * 1000), values))
 
 
+def import_torch_first() -> None:
+    """Call it before a second thread may import torch: SciPy fails in one thread while torch is half imported."""
+    import torch  # noqa: F401
+
+
 def _validate(model: Path, recipe: Recipe) -> dict[str, float]:
     from somtab.evaluation.synthetic import forest_on_synthetic, score_synthetic
 
@@ -89,7 +94,7 @@ def _validate(model: Path, recipe: Recipe) -> dict[str, float]:
 
 
 class SnapshotScorer:
-    """AnyScores snapshots one at a time. A snapshot is removed only after the caller has seen it."""
+    """Scores snapshots one at a time. A snapshot is removed only after the caller has seen it."""
 
     def __init__(
         self, run_folder: Folder, recipe: Recipe, callback: Callable[[Snapshot], None], on_recorded: Callable[[], None]
@@ -112,6 +117,8 @@ class SnapshotScorer:
             return  # The last becomes the run's model.
         if step not in self._seen:
             self._seen.add(step)
+            if self._recipe.run.evaluate:
+                import_torch_first()
             self._submit(step, self._fetch, step)
         elif all(step != pending for pending, _ in self._pending):
             self._submit(step, (self._folder / SNAPSHOTS).remove, _name(step))

@@ -14,7 +14,7 @@ from somtab.experiments.study import News, TrialOrder
 from somtab.model.format import CONFIG_FILE
 from somtab.run.events import Event, Progress, Snapshot
 from somtab.run.folder import MODEL, read_record
-from somtab.run.snapshots import upload_model
+from somtab.run.snapshots import import_torch_first, upload_model
 from somtab.storage.folder import Folder, open_folder
 from somtab.storage.secrets import redact
 
@@ -36,6 +36,7 @@ class TrialRun(logging.Handler):
         self._may_have_model = True
         logging.getLogger("somtab").setLevel(logging.INFO)
         logging.getLogger("somtab").addHandler(self)
+        import_torch_first()
         self._pool = ThreadPoolExecutor(1, "somtab-trial")
         self._training = self._pool.submit(
             pretrain, order.recipe, on_event=self._note, parent_run_id=parent_run_id, stop=self._stop
