@@ -153,7 +153,9 @@ class ScalingCurves:
         self.scaling, self.forest, self.failed = scaling, forest, failed
         self.points = sorted(points, key=lambda point: point.spent.flops)
         quality, loss = HEADLINES[scaling.task]
-        self.losses = (SYNTHETIC, loss, ERROR_RATE) if scaling.task == "classification" else (SYNTHETIC, loss)
+        finals = [forest, *(point.trial.scorings[-1] for point in points)]
+        all_err = scaling.task == "classification" and all(final.mean(ERROR_RATE) > 0 for final in finals)
+        self.losses = (SYNTHETIC, loss, ERROR_RATE) if all_err else (SYNTHETIC, loss)
         self._summarised = (SYNTHETIC, loss, quality)
         self.laws: dict[tuple[str, str], PowerLaw] = {}
         for metric in self.losses:

@@ -126,6 +126,10 @@ def test_the_error_rate_has_a_law_of_its_own():
     assert re.search(r"The error rate on real tables falls .* the forest's 0\.250 at 1\.0e15", curves.conclusion())
 
 
+def test_no_law_leads_to_a_forest_without_errors():
+    assert "error rate" not in curves_of(0.5 * (COMPUTE / 1e12) ** -0.1, forest=0).conclusion()
+
+
 def test_a_table_without_errors_leaves_the_interval_finite():
     losses = (COMPUTE[:, None] / 1e15) ** -0.1 * np.array([0.2, 0.0])
     assert fit_power_law(COMPUTE, losses, np.array([0.2, 0.0])).exponent == pytest.approx([0.1, 0, 0.1], abs=1e-3)
