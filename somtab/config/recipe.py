@@ -49,6 +49,11 @@ class Recipe(Section):
             scaled = min(max(scaled, 1), self.run.steps - 1)
         return scaled, self.run.steps - scaled
 
+    @property
+    def trained_stages(self) -> list[StageConfig]:
+        """The stages that have any steps."""
+        return [stage for stage, steps in zip((self.stage1, self.stage2), self.stage_steps, strict=True) if steps]
+
     @field_validator("format_version")
     @classmethod
     def _is_known(cls, version: int) -> int:

@@ -8,7 +8,6 @@ import numpy as np
 from somtab.config.load import with_values
 from somtab.config.prior import PriorConfig
 from somtab.config.recipe import Recipe
-from somtab.config.training import StageConfig
 from somtab.errors import InputError, SomtabError
 from somtab.prior.generate import generate_task
 from somtab.prior.own.custom import call_generator, load_generator
@@ -36,7 +35,7 @@ def tables_trained_on(prior: PriorConfig) -> list[dict[str, str]]:
 
 def _try_generator(recipe: Recipe, name: str) -> None:
     """Call it on the narrowest and the widest shape of the run, and see that its tasks follow from `rng` alone."""
-    custom, stages = recipe.prior.custom[name], _stages(recipe)
+    custom, stages = recipe.prior.custom[name], recipe.trained_stages
     rows = min(stage.rows[0] for stage in stages)
     widths = min(stage.features[0] for stage in stages), max(stage.features[1] for stage in stages)
     counts = (2, recipe.prior.max_classes) if recipe.task == "classification" else (0, 0)
@@ -67,7 +66,7 @@ def _pin_tables(recipe: Recipe) -> dict[str, Any]:
     assert recipe.prior.tables.path is not None
     config = recipe.prior.tables.model_copy(update={"path": open_folder(recipe.prior.tables.path).uri})
     read_tables(config)
-    tables, stages = load_tables(config), _stages(recipe)
+    tables, stages = load_tables(config), recipe.trained_stages
     shortest, longest = min(stage.rows[0] for stage in stages), max(stage.rows[1] for stage in stages)
     if (most := max(len(table.values) for table in tables)) < longest:
         raise InputError(
@@ -82,10 +81,6 @@ def _pin_tables(recipe: Recipe) -> dict[str, Any]:
             *(", ".join(without), config.target),
         )
     return {"prior.tables.path": config.path, "prior.tables.checksums": checksums(tables)}
-
-
-def _stages(recipe: Recipe) -> list[StageConfig]:
-    return [stage for stage, steps in zip((recipe.stage1, recipe.stage2), recipe.stage_steps, strict=True) if steps]
 
 
 def _same(first: tuple[Any, Any], second: tuple[Any, Any]) -> bool:

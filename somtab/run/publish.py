@@ -79,7 +79,7 @@ def _metadata(folder: Folder, recipe: Recipe, record: RunRecord, snapshot: Snaps
 
 def _limits(recipe: Recipe) -> list[str]:
     """What `somtab models show` tells a user who is about to rely on the model."""
-    stages = [stage for stage, steps in zip((recipe.stage1, recipe.stage2), recipe.stage_steps, strict=True) if steps]
+    stages = recipe.trained_stages
     rows, features = max(stage.rows[1] for stage in stages), max(stage.features[1] for stage in stages)
     sizes = f"{rows:,} rows, {features:,} features and {recipe.prior.max_classes} classes"
     if recipe.task == "regression":

@@ -157,10 +157,7 @@ class Probe:
         )
 
     def _largest_shape(self) -> Shape:
-        recipe = self._recipe
-        stages = [
-            stage for stage, steps in zip((recipe.stage1, recipe.stage2), recipe.stage_steps, strict=True) if steps
-        ]
+        stages = self._recipe.trained_stages
         shapes = [Shape(s.rows[1], s.features[1], max(2, int(s.rows[1] * s.context_fraction[1]))) for s in stages]
         return max(shapes, key=self._schedule.flops)
 
