@@ -1,17 +1,16 @@
 """The four variants of the paper's ablation, and what their scores allow one to say."""
 
-import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import stdtrit
 
 from somtab.config.ablation import Ablation
 from somtab.config.experiment import scoring_steps
 from somtab.evaluation.metrics import HEADLINES, RegressionScores, Scores
+from somtab.experiments.leads import Lead, estimate_lead
 from somtab.experiments.results import METRIC_TITLES, SYNTHETIC, Trial, better, in_words
 
 
@@ -41,7 +40,6 @@ VARIANTS = (
     Variant("scm-tree", "SCM-Tree prior", prior="scm_tree"),
     Variant("mamba-reader", "Mamba reader", reader="mamba"),
 )
-_BETTER, _WORSE, _NOISE = "SOMTab is better", "SOMTab is worse", "lost in the noise"
 
 
 def planned_runs(ablation: Ablation) -> Iterator[tuple[str, dict[str, Any]]]:
@@ -49,46 +47,6 @@ def planned_runs(ablation: Ablation) -> Iterator[tuple[str, dict[str, Any]]]:
     for seed in ablation.all_seeds:
         for variant in VARIANTS:
             yield variant.run_name(seed), {"seed": seed, **variant.values(ablation)}
-
-
-@dataclass(frozen=True)
-class Lead:
-    """How much better SOMTab ends than a variant, as a mean over the tables and the seeds that both finished."""
-
-    mean: float
-    margin: float | None
-    """Half the width of the 95% interval. One seed gives none."""
-
-    @property
-    def verdict(self) -> str:
-        """In words."""
-        if self.margin is None:
-            return "one seed cannot tell"
-        if abs(self.mean) <= self.margin:
-            return _NOISE
-        return _BETTER if self.mean > 0 else _WORSE
-
-    def __str__(self) -> str:
-        return f"{self.mean:+.3f}" + ("" if self.margin is None else f" ± {self.margin:.3f}")
-
-
-def estimate_lead(gaps: NDArray[np.float64]) -> Lead:
-    """The mean of gaps [seeds, tables], with an interval that takes both the seeds and the tables as random.
-
-    The variance comes from a two-way analysis of variance, and the degrees of freedom from Satterthwaite's formula.
-    """
-    (seeds, tables), mean = gaps.shape, float(gaps.mean())
-    if seeds == 1:
-        return Lead(mean, None)
-    by_seed, by_table = gaps.mean(axis=1), gaps.mean(axis=0)
-    of_seeds, of_tables = by_seed.var(ddof=1) / seeds, 0.0
-    if tables > 1:  # What varies with seed and table together is in both spreads, and must count once.
-        joint = ((gaps - by_seed[:, None] - by_table + mean) ** 2).sum() / ((seeds - 1) * (tables - 1))
-        of_tables = max(0.0, (by_table.var(ddof=1) - joint / seeds) / tables)
-    if not (variance := of_seeds + of_tables):
-        return Lead(mean, 0.0)
-    freedom = variance**2 / (of_seeds**2 / (seeds - 1) + of_tables**2 / max(1, tables - 1))
-    return Lead(mean, float(stdtrit(freedom, 0.975) * math.sqrt(variance)))
 
 
 class Outcome:
@@ -164,21 +122,21 @@ class Outcome:
             return "Too few runs finished to compare all four variants."
         if any(lead.margin is None for lead in leads):
             return f"One seed cannot tell an effect from noise. Run again with seeds={self.ablation.seeds + 2}."
-        verdicts = {lead.verdict for lead in leads}
-        if verdicts == {_BETTER}:
+        signs = {lead.sign for lead in leads}
+        if signs == {1}:
             opening = "shows: on the real tables SOMTab is ahead of each other variant, beyond the noise"
-        elif verdicts == {_NOISE}:
+        elif signs == {0}:
             opening = f"is lost in the noise: no gap in {in_words(quality)} is larger than its 95% margin"
         else:
-            opening = f"{'is contradicted' if _WORSE in verdicts else 'shows in part'} in {in_words(quality)}"
+            opening = f"{'is contradicted' if -1 in signs else 'shows in part'} in {in_words(quality)}"
         return "\n".join([f"The paper's ordering {opening}.", *map(self._against, VARIANTS[1:])])
 
     def _against(self, variant: Variant) -> str:
-        verdicts = {metric: lead.verdict for metric in self.metrics if (lead := self.lead(variant, metric))}
-        phrases = {_BETTER: "agree with the paper", _WORSE: "contradict the paper", _NOISE: "cannot tell"}
+        signs = {metric: lead.sign for metric in self.metrics if (lead := self.lead(variant, metric))}
+        phrases = {1: "agree with the paper", -1: "contradict the paper", 0: "cannot tell"}
         parts = [
-            f"{phrase} in {' and '.join(names)}"
-            for verdict, phrase in phrases.items()
-            if (names := [in_words(metric) for metric in verdicts if verdicts[metric] == verdict])
+            f"{phrase} in {', '.join(names[:-1])}{' and ' * (len(names) > 1)}{names[-1]}"
+            for sign, phrase in phrases.items()
+            if (names := [in_words(metric) for metric in signs if signs[metric] == sign])
         ]
         return f"Against the {variant.title}, these runs {', and '.join(parts)}."

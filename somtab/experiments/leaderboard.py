@@ -3,11 +3,13 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import yaml
 
 from somtab.config.experiment import VARIANT
 from somtab.config.keys import flatten
 from somtab.config.sweep import Sweep
+from somtab.experiments.leads import estimate_lead
 from somtab.experiments.results import METRIC_TITLES, Trial, better, in_words
 from somtab.experiments.search import REFERENCE
 
@@ -73,12 +75,14 @@ class Leaderboard:
             return f"{winner.name} won. On the held-out tables its {score}. The {self.reference_title} did not finish."
         ours, theirs = winner.held_out, reference.held_out
         gaps = [getattr(ours.tables[name], metric) - getattr(theirs.tables[name], metric) for name in ours.tables]
-        holds = ours.merit(metric) > theirs.merit(metric)
+        gains = better(metric) * np.array(gaps)
+        lead = estimate_lead(gains[:, None])  # There is one seed, so the tables are the only repeats.
+        verdict = "and its lead holds" if lead.sign > 0 else "but its lead is lost in the noise"
         return (
-            f"{winner.name} won, {'and its lead holds' if holds else 'but its lead is gone'} "
-            f"on the held-out tables: its {score} against {theirs.mean(metric):.4f} for the {self.reference_title}, "
-            f"and it is better on {sum(better(metric) * gap > 0 for gap in gaps)} of {len(gaps)}. "
-            "Each was trained with one seed, so a small gap may be noise."
+            f"{winner.name} won, {verdict if lead.mean > 0 else 'but its lead is gone'} on the held-out tables: "
+            f"its {score} against {theirs.mean(metric):.4f} for the {self.reference_title}, "
+            f"a lead of {lead}, and it is better on {(gains > 0).sum()} of {len(gains)}. "
+            "Each was trained with one seed, so another seed may change that."
         )
 
     def best_recipe(self) -> str:

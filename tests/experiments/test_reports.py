@@ -10,9 +10,10 @@ from somtab.config.identity import changed_keys, training_identity
 from somtab.config.load import load_recipe
 from somtab.config.sweep import load_sweep
 from somtab.errors import InputError
-from somtab.experiments.ablation import VARIANTS, Outcome, estimate_lead, planned_runs
+from somtab.experiments.ablation import VARIANTS, Outcome, planned_runs
 from somtab.experiments.leaderboard import Leaderboard
-from somtab.experiments.results import FORMAT_VERSION, RESULTS, read_results
+from somtab.experiments.leads import estimate_lead
+from somtab.experiments.results import FORMAT_VERSION, RESULTS, Scoring, read_results
 from somtab.experiments.search import propose, trial_name
 from somtab.report.ablation import write_ablation_report
 from somtab.report.sweep import write_sweep_report
@@ -68,7 +69,7 @@ def test_a_leads_interval_covers_the_seeds_and_the_tables(of_seeds, of_tables):
     gaps = (
         rng.normal(0, of_seeds, (1000, 3, 1)) + rng.normal(0, of_tables, (1000, 1, 20)) + rng.normal(size=(1000, 3, 20))
     )
-    assert 0.92 < np.mean([lead.verdict == "lost in the noise" for lead in map(estimate_lead, gaps)]) < 0.99
+    assert 0.92 < np.mean([lead.sign == 0 for lead in map(estimate_lead, gaps)]) < 0.99
 
 
 BEHIND, NOISY, AHEAD = [0.6, 0.601], [0.6, 0.69], [0.8, 0.801]
@@ -81,7 +82,7 @@ BEHIND, NOISY, AHEAD = [0.6, 0.601], [0.6, 0.69], [0.8, 0.801]
         ([[0.7, 0.7], NOISY, NOISY, NOISY], "ordering is lost in the noise"),
         ([[0.7, 0.7], NOISY, NOISY, BEHIND], "shows in part"),
         ([[0.7, 0.7], AHEAD, BEHIND, BEHIND], "is contradicted"),
-        ([[0.7, 0.7], AHEAD, BEHIND, NOISY], "Cauchy prior, these runs contradict the paper in accuracy and log-loss"),
+        ([[0.7, 0.7], AHEAD, BEHIND, NOISY], "Cauchy prior, these runs contradict the paper in accuracy, log-loss and"),
         ([[0.7, 0.7], AHEAD, BEHIND, NOISY], "SCM-Tree prior, these runs agree with the paper in accuracy"),
         ([[0.9], [0.1], [0.1], [0.1]], "One seed cannot tell"),
         ([[0.7, 0.7], [None, None], BEHIND, BEHIND], "Too few runs"),
@@ -110,10 +111,19 @@ def test_only_a_finished_trial_can_win_and_a_tie_goes_to_the_paper(metric):
     assert board_of(("failed", []), ("stopped", [0.9])).winner is None
 
 
-@pytest.mark.parametrize(("held_out", "words"), [(0.8, r"lead holds.* 2 of 2"), (0.4, r"lead is gone.* 0 of 2")])
+@pytest.mark.parametrize(
+    ("held_out", "words"),
+    [
+        ([0.79, 0.8, 0.81], r"lead holds.* a lead of \+0.300 ± 0.025, .* 3 of 3"),  # t(0.975, 2) * 0.01 / sqrt(3)
+        ([0.49, 0.49, 0.6], r"lead is lost in the noise.* 1 of 3"),
+        ([0.8], r"lead is lost in the noise.* a lead of \+0.300, .* 1 of 1"),
+        ([0.4, 0.4, 0.6], r"lead is gone.* a lead of -0.033 .* 1 of 3"),
+    ],
+)
 def test_the_winner_is_set_beside_the_paper_on_the_held_out_tables(held_out, words):
     board = board_of(("finished", [0.5, 0.6]), ("finished", [0.5, 0.7]))
-    board.winner.held_out, board.reference.held_out = scoring(20, held_out), scoring(20, 0.5)
+    tables = {str(index): scoring(20, accuracy).tables["a"] for index, accuracy in enumerate(held_out)}
+    board.winner.held_out, board.reference.held_out = Scoring(step=20, tables=tables), scoring(20, 0.5, tables)
     assert re.search(words, board.conclusion())
 
 
