@@ -1,7 +1,10 @@
 # Every target sets up .venv first. PYTHON picks the interpreter, RECIPE and ARGS reach the command.
 PYTHON ?= python3
 BIN := .venv/bin
-PIP := $(BIN)/pip install --quiet --constraint constraints.txt
+PIP := $(BIN)/pip install --quiet --no-compile --constraint constraints.txt
+# pip would compile on one core, the packages' own tests included, and not somtab. Like pip, this passes over the few
+# files that are written for another Python.
+COMPILE := $(BIN)/python -m compileall -qq -j0 -x /tests/ .venv/lib somtab || true
 PYTEST := $(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
 .PHONY: pretrain test test-fast soak gpu-check lint bench setup setup-dev docs
@@ -43,9 +46,11 @@ $(BIN)/pip:
 .venv/installed: pyproject.toml constraints.txt | $(BIN)/pip
 	@echo "Installing somtab into .venv. The first time takes a few minutes."
 	$(PIP) --editable .
+	@$(COMPILE)
 	@touch $@
 
 .venv/installed-dev: pyproject.toml constraints.txt | $(BIN)/pip
 	@echo "Installing somtab and its test tools into .venv. The first time takes a few minutes."
 	$(PIP) --editable ".[dev]"
+	@$(COMPILE)
 	@touch $@ .venv/installed
