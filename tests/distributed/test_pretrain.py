@@ -248,6 +248,7 @@ def slopes(rng, rows, features, classes):
 """
 
 
+@pytest.mark.soak
 def test_python_trains_a_regressor_on_its_own_prior_in_a_thread_and_resumes_to_the_bit(store, tmp_path, monkeypatch):
     """On the cluster that this process has already joined, from a working folder that the cluster does not know."""
     (tmp_path / "my_regression_prior.py").write_text(OWN_PRIOR)

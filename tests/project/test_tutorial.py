@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 ROOT = Path(__file__).parents[2]
-pytestmark = pytest.mark.cluster
+pytestmark = [pytest.mark.cluster, pytest.mark.soak]
 
 
 def bash(script, folder):
@@ -34,7 +34,6 @@ def test_the_tutorial(tmp_path):
     assert len(pd.read_csv(tmp_path / "predictions.csv")) == 89
 
 
-@pytest.mark.soak
 def test_the_sweep_over_an_own_prior(tmp_path):
     small = "smoke trials=2 run.steps=2 asha.scorings=1 synthetic_tasks=2 tables.n_estimators=1 tables.max_splits=1"
     bash(f"python {ROOT / 'examples' / 'sweep_prior.py'} {small}", tmp_path)
