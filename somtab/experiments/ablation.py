@@ -135,8 +135,13 @@ class Outcome:
         signs = {metric: lead.sign for metric in self.metrics if (lead := self.lead(variant, metric))}
         phrases = {1: "agree with the paper", -1: "contradict the paper", 0: "cannot tell"}
         parts = [
-            f"{phrase} in {', '.join(names[:-1])}{' and ' * (len(names) > 1)}{names[-1]}"
+            f"{phrase} in {_enumeration(names)}"
             for sign, phrase in phrases.items()
             if (names := [in_words(metric) for metric in signs if signs[metric] == sign])
         ]
         return f"Against the {variant.title}, these runs {', and '.join(parts)}."
+
+
+def _enumeration(names: list[str]) -> str:
+    *others, last = names
+    return f"{', '.join(others)} and {last}" if others else last

@@ -73,14 +73,18 @@ class Leaderboard:
             return f"No trial beat the {self.reference_title}. On the held-out tables its {score}."
         if reference is None or reference.held_out is None:
             return f"{winner.name} won. On the held-out tables its {score}. The {self.reference_title} did not finish."
-        ours, theirs = winner.held_out, reference.held_out
-        gaps = [getattr(ours.tables[name], metric) - getattr(theirs.tables[name], metric) for name in ours.tables]
-        gains = better(metric) * np.array(gaps)
+        ours, theirs = winner.held_out.by_table(metric), reference.held_out.by_table(metric)
+        gains = better(metric) * np.array([ours[name] - theirs[name] for name in ours])
         lead = estimate_lead(gains[:, None])  # There is one seed, so the tables are the only repeats.
-        verdict = "and its lead holds" if lead.sign > 0 else "but its lead is lost in the noise"
+        if lead.sign > 0:
+            verdict = "and its lead holds"
+        elif lead.mean > 0:
+            verdict = "but its lead is lost in the noise"
+        else:
+            verdict = "but its lead is gone"
         return (
-            f"{winner.name} won, {verdict if lead.mean > 0 else 'but its lead is gone'} on the held-out tables: "
-            f"its {score} against {theirs.mean(metric):.4f} for the {self.reference_title}, "
+            f"{winner.name} won, {verdict} on the held-out tables: "
+            f"its {score} against {reference.held_out.mean(metric):.4f} for the {self.reference_title}, "
             f"a lead of {lead}, and it is better on {(gains > 0).sum()} of {len(gains)}. "
             "Each was trained with one seed, so another seed may change that."
         )
