@@ -4,7 +4,7 @@ base: quick
 
 run:
   checkpoint_every: 250
-  eval_every: 1500
+  eval_every: 1200
 
 workers:
   device: cpu
@@ -27,7 +27,7 @@ training:
   recompute_above: 500000
 
 stage1:
-  steps: 4200
+  steps: 3400
   rows: [96, 640]
   features: [2, 32]
   learning_rate: 2.5e-3
@@ -35,8 +35,8 @@ stage1:
   warmup: 0.01
 
 stage2:
-  steps: 230
-  rows: [400, 4000]
+  steps: 200
+  rows: [400, 5000]
   features: [2, 56]
   context_fraction: [0.7, 0.88]
   learning_rate: 6.0e-4

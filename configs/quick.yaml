@@ -22,7 +22,7 @@ model:
   reader_heads: 2
   mamba: {state: 16, head_size: 16}
   # These layers are not the paper's. quick-v2 is without them.
-  extras: {column_codes: true, pairs: true, context_size: true, votes: true}
+  extras: {column_codes: true, pairs: true, curves: true, context_size: true, votes: true}
 
 # A fifth of the tasks come from the paper's prior. The rest are records, which a short run learns more from.
 prior:
@@ -39,7 +39,7 @@ training:
   muon_momentum: 0.85
 
 stage1:
-  steps: 1520
+  steps: 1320
   rows: [96, 400]
   features: [2, 24]
   context_fraction: [0.5, 0.8]

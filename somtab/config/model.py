@@ -29,6 +29,8 @@ class ExtrasConfig(Section):
     """A row keeps its cells' weighted values along a fixed direction for each column. Interactions need it."""
     pairs: bool = False
     """Cells and rows are told what pairs of columns say about the label together."""
+    curves: bool = False
+    """Cells, rows and logits are told each column's effect on the label, from a curve that is fitted to the context."""
     context_size: bool = False
     """The network is told the context's length, and the reader's attention sharpens with it."""
     votes: bool = False

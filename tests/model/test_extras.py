@@ -44,7 +44,7 @@ def test_a_query_sees_no_other_query_and_no_order_of_the_context():
 
 @pytest.mark.parametrize("on", [False, True])
 def test_context_size_tells_a_context_from_the_same_rows_twice(on):
-    model, (X, y) = tiny_network(extras=EXTRAS | {"context_size": on, "pairs": False}), random_task()
+    model, (X, y) = tiny_network(extras=EXTRAS | {"context_size": on, "pairs": False, "curves": False}), random_task()
     assert torch.allclose(model(torch.cat([X[:, :20], X], dim=1), y.repeat(1, 2)), model(X, y), atol=1e-4) != on
 
 

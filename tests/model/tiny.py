@@ -7,7 +7,7 @@ from somtab.model.build import build_network
 from somtab.model.fast import accelerate
 
 READERS = ["attention", "mamba"]
-EXTRAS = dict.fromkeys(["column_codes", "pairs", "context_size", "votes"], True)
+EXTRAS = dict.fromkeys(["column_codes", "pairs", "curves", "context_size", "votes"], True)
 SIZES = {
     "width": 16,
     "heads": 2,

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from somtab.config.model import ModelConfig
+from somtab.model.extras.curves import Told
 from somtab.model.extras.pairs import PairRead
 from somtab.model.paper.context import Context
 from somtab.model.paper.encoder import SetOrderEncoder
@@ -21,6 +22,13 @@ USUAL_CONTEXT = 256
 def log_size(context_GTF: Tensor) -> float:
     """The logarithm of the context's length, which a softmax's mean over the rows hides."""
     return math.log(context_GTF.shape[1] / USUAL_CONTEXT)
+
+
+def live_columns(X_BNM: Tensor, n_features_B: Tensor | None) -> Tensor:
+    """Return [B, M], which is false for padding."""
+    tasks, _, features = X_BNM.shape
+    column_BM = torch.arange(features, device=X_BNM.device).expand(tasks, -1)
+    return column_BM < (features if n_features_B is None else n_features_B.unsqueeze(1))
 
 
 class ColumnCodes(nn.Module):
@@ -60,19 +68,27 @@ class ExtendedEncoder(SetOrderEncoder):
         sizes = config.width, config.row_width
         self.size_vectors = nn.ParameterList(torch.zeros(size) for size in sizes if config.extras.context_size)
 
-    def forward(self, X_BNM: Tensor, classes_BT: Tensor, n_features_B: Tensor | None, context: Context) -> Tensor:
+    def forward(
+        self,
+        X_BNM: Tensor,
+        classes_BT: Tensor,
+        n_features_B: Tensor | None,
+        context: Context,
+        told: Told | None = None,
+    ) -> Tensor:
         """Return the rows [B, N, D]."""
-        tasks, rows, features = X_BNM.shape
-        column_BM = torch.arange(features, device=X_BNM.device).expand(tasks, -1)
-        live_BM = column_BM < (features if n_features_B is None else n_features_B.unsqueeze(1))
+        (tasks, rows, features), live_BM = X_BNM.shape, live_columns(X_BNM, n_features_B)
         size = context.summarise(log_size, X_BNM)
         cells_GNE, terms = self.cells(X_BNM, classes_BT, n_features_B).flatten(0, 1), []
         if self.size_vectors:
             cells_GNE = cells_GNE + size * self.size_vectors[0]
             terms.append(size * self.size_vectors[1])
+        if told is not None:
+            cells_GNE = cells_GNE + told.cells_GNE
+            terms.append(told.rows_BND)
         cells_GNE = self.variable(cells_GNE, context)
         if self.pairs is not None:
-            of_cells_G1E, of_rows_BND = self.pairs(X_BNM, classes_BT, live_BM, context)
+            of_cells_G1E, of_rows_BND = self.pairs(X_BNM, classes_BT, live_BM, context, told and told.chances_BNC)
             cells_GNE = cells_GNE + of_cells_G1E
             terms.append(of_rows_BND)
         if self.codes is not None:

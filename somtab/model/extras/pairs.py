@@ -4,6 +4,7 @@ A column takes part by two shapes, its value and its bend, which span any effect
 of all columns.
 """
 
+from functools import partial
 from typing import NamedTuple, Self
 
 import torch
@@ -68,23 +69,29 @@ class PairRead(nn.Module):
         self.to_cell = nn.Parameter(torch.randn(config.width) / 6)
         self.to_row = Linear(self.classes, config.row_width, bias=False)
 
-    def forward(self, X_BNM: Tensor, classes_BT: Tensor, live_BM: Tensor, context: Context) -> tuple[Tensor, Tensor]:
-        """Return a term [M x B, 1, E] of the cells, and one [B, N, D] of the rows. Padding is not `live`."""
+    def forward(
+        self, X_BNM: Tensor, classes_BT: Tensor, live_BM: Tensor, context: Context, chances_BNC: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """Return a term [M x B, 1, E] of the cells, and one [B, N, D] of the rows. Padding is not `live`.
+
+        With `chances_BNC`, the pairs explain only what those leave open.
+        """
         with torch.autocast(X_BNM.device.type, enabled=False):
             values_BNM = at_least_float32(X_BNM).masked_fill(~live_BM.unsqueeze(1), 0).tanh()
-            summary = context.summarise(lambda known_BTM: self._summarise(known_BTM, classes_BT, live_BM), values_BNM)
-            shapes_BNF = summary.shaping.shapes(values_BNM)
-            partners_BNFC = (shapes_BNF @ summary.effects_BFFC.flatten(2)).unflatten(2, (-1, self.classes))
-            votes_BNC = (shapes_BNF.unsqueeze(2) @ partners_BNFC).squeeze(2)
+            summary = context.summarise(partial(self._summarise, classes_BT, live_BM, chances_BNC), values_BNM)
+            votes_BNC = _votes(summary.shaping.shapes(values_BNM), summary.effects_BFFC)
         of_cells_G1E = summary.strength_BM.T.reshape(-1, 1, 1).to(self.to_cell.dtype) * self.to_cell
         return of_cells_G1E, self.to_row(votes_BNC.asinh().to(self.to_row.weight.dtype))
 
-    def _summarise(self, values_BTM: Tensor, classes_BT: Tensor, live_BM: Tensor) -> PairSummary:
+    def _summarise(
+        self, classes_BT: Tensor, live_BM: Tensor, chances_BNC: Tensor | None, values_BTM: Tensor
+    ) -> PairSummary:
         (tasks, rows, features), shaping = values_BTM.shape, Shaping.of(values_BTM)
         shapes_BTF = shaping.shapes(values_BTM)
         labels_BTC = functional.one_hot(classes_BT, self.classes).to(values_BTM.dtype)
         shares_B1C = labels_BTC.mean(1, keepdim=True)
-        errors_BTC = _less_single_effects((labels_BTC - shares_B1C) * (shares_B1C + 1 / rows).rsqrt(), shapes_BTF)
+        expected_BTC = shares_B1C if chances_BNC is None else chances_BNC[:, :rows]
+        errors_BTC = _less_single_effects((labels_BTC - expected_BTC) * (shares_B1C + 1 / rows).rsqrt(), shapes_BTF)
         products_BTF = (shapes_BTF.unsqueeze(3) * errors_BTC.unsqueeze(2)).flatten(2)
         sums_BFFC = (shapes_BTF.mT @ products_BTF).unflatten(2, (-1, self.classes))
 
@@ -95,11 +102,12 @@ class PairRead(nn.Module):
         kept_BFF = self._believe(sums_BFFC.square().sum(3) / noise_BFF, freedom_B11, likeness_BFF, live_BM)
         effects_BFFC = sums_BFFC * (kept_BFF / (squares_BTF.mT @ squares_BTF + 1)).unsqueeze(3)
 
+        # Like columns repeat one effect many times, so the sum over all pairs is scaled to fit the errors.
+        votes_BTC = _votes(shapes_BTF, effects_BFFC)
+        fit_B = (2 * (effects_BFFC * sums_BFFC).sum((1, 2, 3)) + 1) / (votes_BTC.square().sum((1, 2)) + 1)
+        effects_BFFC = effects_BFFC * fit_B.clamp(0, 1).view(-1, 1, 1, 1)
         explained_BM = (effects_BFFC * sums_BFFC).sum((2, 3)).view(tasks, SHAPES, features).sum(1) / rows
-        # Like columns repeat one effect many times, yet all of them together cannot explain more than everything.
-        damping_B1 = 1 / (1 + explained_BM.sum(1, keepdim=True) / (2 * freedom_B11[:, 0]))
-        strength_BM = 3 * (explained_BM * damping_B1 + 1e-3).sqrt()
-        return PairSummary(shaping, effects_BFFC * damping_B1.view(-1, 1, 1, 1), strength_BM)
+        return PairSummary(shaping, effects_BFFC, 3 * (explained_BM + 1e-3).sqrt())
 
     def _believe(self, ratio_BFF: Tensor, freedom_B11: Tensor, likeness_BFF: Tensor, live_BM: Tensor) -> Tensor:
         """Return the share of each effect to keep. Where a pair says nothing, `ratio` is a reduced chi-square."""
@@ -114,6 +122,12 @@ class PairRead(nn.Module):
         apart_MM = ~torch.eye(features, dtype=torch.bool, device=live_BM.device)
         paired_BFF = (apart_MM & live_BM.unsqueeze(1) & live_BM.unsqueeze(2)).repeat(1, SHAPES, SHAPES)
         return (2 * (learnt_BFF + torch.maximum(own_BFF, joint_BFF) - _FIRST_BAR)).sigmoid() * paired_BFF
+
+
+def _votes(shapes_BNF: Tensor, effects_BFFC: Tensor) -> Tensor:
+    """Return [B, N, C]: the sum of all pairs' effects, in which each pair stands twice."""
+    partners_BNFC = (shapes_BNF @ effects_BFFC.flatten(2)).unflatten(2, effects_BFFC.shape[2:])
+    return (shapes_BNF.unsqueeze(2) @ partners_BNFC).squeeze(2)
 
 
 def _less_single_effects(errors_BTC: Tensor, shapes_BTF: Tensor) -> Tensor:
