@@ -86,6 +86,14 @@ def test_the_read_of_pairs_makes_little_of_noise_or_of_one_column():
         assert pair_read(X, y)[0].abs().mean() < joint / 5
 
 
+def test_the_read_of_pairs_counts_an_effect_once_though_its_columns_are_repeated():
+    torch.manual_seed(1)
+    X = torch.randn(900, 2)
+    y = X[:, 0] * X[:, 1] > 0
+    once, often = (pair_read(X.repeat(1, times), y)[0].abs().mean() for times in (1, 6))
+    assert 0.7 < often / once < 1.3
+
+
 def test_a_structured_run_passes_its_checks_and_its_model_comes_back(tmp_path):
     model = Learner(load_recipe("mini")).model
     assert model.config.extras.model_dump() == EXTRAS
