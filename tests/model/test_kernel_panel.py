@@ -15,6 +15,7 @@ from somtab.model.kernel.basis import Basis
 from somtab.model.kernel.effects import Cells, Likelihood, fit_effects
 from somtab.model.kernel.labels import Labels
 from somtab.model.kernel.leaves import fit_leaves
+from somtab.model.kernel.partitions import Partitions, most_partitions
 from somtab.model.kernel.noise import fit_noise
 from somtab.model.kernel.posterior import ExactPosterior
 from somtab.model.kernel.products import per_query
@@ -75,6 +76,17 @@ def test_trees_cut_where_the_errors_change_and_send_a_row_the_way_it_was_grown()
     trees, nodes = grow(ranks, errors, torch.ones(1, 500, dtype=torch.bool), 5, 3, torch.Generator())
     assert (trees.columns_GVO[..., 0] == 1).all() and ((trees.bounds_GVO[..., 0] - 700).abs() < 64).all()
     assert torch.equal(trees.nodes(ranks), nodes[0])
+
+
+def test_stretches_cut_a_column_evenly_and_the_column_that_tells_gets_most_variance():
+    X = torch.randn(370, 20, generator=torch.Generator().manual_seed(0))
+    places = 2 * X.T.argsort(1).argsort(1) + 1
+    found = Partitions.of(places, X[:, 18:19].abs(), torch.zeros(20))
+    own = found.cuts.columns_P2[:, 0] == 18
+    assert [len(leaves.unique()) for leaves in found.leaves(places)[own]] == [2, 5, 13, 36]
+    assert found.cuts.shares_P[own].sum() > 0.3
+    assert float(found.cuts.shares_P.sum()) == pytest.approx(1)
+    assert len(Partitions.of(places, X[:, :1], torch.full((20,), 9.0)).known_PT) == most_partitions(20)
 
 
 def test_leaves_learn_pairs_of_categories_and_their_own_rows_do_not_flatter_them():

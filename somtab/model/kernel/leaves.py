@@ -1,8 +1,8 @@
 """A process whose kernel counts the leaves that two rows share. Nothing here has a parameter.
 
-A leaf is a cell of some partition of the rows: a node of a small random tree, a level of a category, or a pair of
-levels. Each leaf has an effect with a normal prior, and a row's estimate is the sum over its leaves. Classes get a true
-logistic likelihood. The solve works on the effects, so it uses every row at a cost that is linear in the rows.
+A leaf is a cell of some partition of the rows: a node of a small random tree, a level of a category, a pair of
+levels, or a stretch of a column. Each leaf has an effect with a normal prior, and a row's estimate is the sum over its
+leaves. Classes get a true logistic likelihood. The solve works on the effects, so its cost is linear in the rows.
 
 Trees are cut where the process still errs, so they have seen the labels, and no closed form leaves a row out. The rows
 are therefore dealt into folds. Each fold is estimated by a process that never saw it, and a query by all of them.
@@ -13,13 +13,13 @@ their content. So neither rounding nor the order given decides a cut. G counts t
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
 from somtab.model.kernel.effects import Cells, Likelihood, fit_effects, sum_effects
+from somtab.model.kernel.partitions import PRIME, Partitions, most_partitions
 from somtab.model.kernel.trees import RANKS, Trees, grow
 
 FOLDS = 4
@@ -30,29 +30,7 @@ _SIZES, _DECAYS = (0.3, 1.2, 5.0, 20.0), (0.5, 1.0)
 _GROWING = 1
 """The prior under which the trees are grown."""
 _GROWING_STEPS, _FINAL_STEPS = 1, 14
-_MOST_CATEGORIES, _LEVEL_EVIDENCE = 10, 3.0
 _MOST_DEPTH = 8
-_PRIME = 2**31 - 1
-
-
-class _Categories(NamedTuple):
-    """Partitions by the level of one category, or of two."""
-
-    columns_P2: Tensor
-    """A single category stands twice."""
-    known_PT: Tensor
-    """The context's keys, sorted. A leaf's number is its key's first place here, counted over distinct keys."""
-    leaf_PT: Tensor
-    size: int
-    """The leaves, and a last one for all keys that the context lacks."""
-
-    def leaves(self, places_MN: Tensor) -> Tensor:
-        """Return [P, N]."""
-        keys_PN = _pair_keys(places_MN, self.columns_P2)
-        found_PN = torch.searchsorted(self.known_PT, keys_PN).clamp(max=self.known_PT.shape[1] - 1)
-        return torch.where(
-            self.known_PT.gather(1, found_PN) == keys_PN, self.leaf_PT.gather(1, found_PN), self.size - 1
-        )
 
 
 @dataclass(frozen=True)
@@ -61,7 +39,7 @@ class Leaves:
 
     columns_M: Tensor
     rows: int
-    categories: _Categories
+    partitions: Partitions
     trees: Trees
     starts_VD: Tensor
     """For each of the V trees and each depth that has effects, the number of its first leaf."""
@@ -74,7 +52,7 @@ class Leaves:
         places_MQ = places_MQ[self.columns_M]
         nodes_VQ = self.trees.nodes(_ranks(places_MQ, self.rows))
         leaves_PQ = torch.cat(
-            [self.categories.leaves(places_MQ), _tree_leaves(nodes_VQ, self.starts_VD, self.trees.depth)]
+            [self.partitions.leaves(places_MQ), _tree_leaves(nodes_VQ, self.starts_VD, self.trees.depth)]
         )
         return self.likelihood.spelt_out(self.likelihood.start_C + sum_effects(leaves_PQ.T, self.effects_LC))
 
@@ -90,17 +68,18 @@ def fit_leaves(
     rows, device = len(y_T), y_T.device
     columns_M, order_T = _own_order(places_MT)
     places_MT, y_T = places_MT[columns_M][:, order_T], y_T[order_T]
-    likelihood = Likelihood.of(targets_TC[order_T], numeric=y_T.is_floating_point())
+    targets_TC = targets_TC[order_T]
+    likelihood = Likelihood.of(targets_TC, numeric=y_T.is_floating_point())
     held_GT = _folds(y_T) == torch.arange(FOLDS, device=device).unsqueeze(1)
-    ranks_MT, categories = _ranks(places_MT, rows), _find_categories(places_MT, evidence_M[columns_M])
+    ranks_MT, partitions = _ranks(places_MT, rows), Partitions.of(places_MT, targets_TC, evidence_M[columns_M])
     depth = min(max(round(math.log2(rows / 6)), 2), _MOST_DEPTH)
-    level_variances_LS, node_variances_LS = _variances(categories, depth, rounds, targets_TC)
+    level_variances_LS, node_variances_LS = _variances(partitions, depth, rounds, targets_TC)
 
-    # Every fold has its own copy of the categories' leaves. Its trees' leaves follow, a round at a time.
+    # Every fold has its own copy of the partitions' leaves. Its trees' leaves follow, a round at a time.
     firsts_G1 = torch.arange(FOLDS, device=device).unsqueeze(1)
-    cells = Cells.of(categories.leaves(places_MT).expand(FOLDS, -1, -1), categories.size)
+    cells = Cells.of(partitions.leaves(places_MT).expand(FOLDS, -1, -1), partitions.size)
     variances_LS, starts_VD, grown = level_variances_LS, [], []
-    effects_GL1C = targets_TC.new_zeros(FOLDS, categories.size, 1, likelihood.outputs)
+    effects_GL1C = targets_TC.new_zeros(FOLDS, partitions.size, 1, likelihood.outputs)
     scores_GT1C = likelihood.start_C.expand(FOLDS, rows, 1, -1)
     weights_GT = (~held_GT).to(targets_TC.dtype)
     generator, first_VD = torch.Generator().manual_seed(0), _first_leaves(depth, device)
@@ -121,10 +100,10 @@ def fit_leaves(
     belief_S1 = (-8 * rows**0.5 * likelihood.loss(unseen_TSC)).softmax(0).unsqueeze(1)
     effects_GLC = (effects_GLSC * belief_S1).sum(2) / FOLDS
 
-    # Queries share one copy of the categories' leaves.
-    effects_LC = torch.cat([effects_GLC[:, : categories.size].sum(0), effects_GLC[:, categories.size :].flatten(0, 1)])
-    starts_GVD = torch.cat(starts_VD) + firsts_G1.unsqueeze(2) * (len(variances_LS) - categories.size)
-    leaves = Leaves(columns_M, rows, categories, Trees.joined(grown), starts_GVD.flatten(0, 1), effects_LC, likelihood)
+    # Queries share one copy of the partitions' leaves.
+    effects_LC = torch.cat([effects_GLC[:, : partitions.size].sum(0), effects_GLC[:, partitions.size :].flatten(0, 1)])
+    starts_GVD = torch.cat(starts_VD) + firsts_G1.unsqueeze(2) * (len(variances_LS) - partitions.size)
+    leaves = Leaves(columns_M, rows, partitions, Trees.joined(grown), starts_GVD.flatten(0, 1), effects_LC, likelihood)
     return leaves, likelihood.spelt_out((unseen_TSC * belief_S1).sum(1))[order_T.argsort()]
 
 
@@ -132,8 +111,7 @@ def leaves_bytes(rows: int, features: int, rounds: int, classes: int) -> int:
     """The peak memory of `fit_leaves`: each row's leaves, listed both ways and twice, and the solve's vectors."""
     if not rounds:
         return 0
-    categories = min(features, _MOST_CATEGORIES)
-    partitions = 4 * TREES * rounds + categories * (categories + 1) // 2
+    partitions = 4 * TREES * rounds + most_partitions(features)
     groups = TREES * rounds * min(rows // 3, 2 ** (_MOST_DEPTH + 1))
     return 4 * FOLDS * (4 * rows * partitions + 8 * (rows + groups) * len(_SIZES) * len(_DECAYS) * classes // 2)
 
@@ -155,31 +133,14 @@ def _tree_leaves(nodes_VN: Tensor, starts_VD: Tensor, depth: int) -> Tensor:
     return ((nodes_VN.unsqueeze(-2) >> shifts_D1) + starts_VD.unsqueeze(2)).flatten(-3, -2)
 
 
-def _variances(categories: _Categories, depth: int, rounds: int, like: Tensor) -> tuple[Tensor, Tensor]:
-    """The prior variances [L, S] of the categories' leaves, and of one round's trees' leaves."""
+def _variances(partitions: Partitions, depth: int, rounds: int, like: Tensor) -> tuple[Tensor, Tensor]:
+    """The prior variances [L, S] of the partitions' leaves, and of one round's trees' leaves."""
     sizes_S, decays_S = torch.cartesian_prod(like.new_tensor(_DECAYS), like.new_tensor(_SIZES)).T.flip(0)
     depths_D = torch.tensor(_depths(depth), device=like.device)
     shares_DS = decays_S ** depths_D.unsqueeze(1)
     nodes_LS = (shares_DS / shares_DS.sum(0) / (TREES * rounds)).repeat_interleave(2**depths_D, 0).repeat(TREES, 1)
 
-    single_P = categories.columns_P2[:, 0] == categories.columns_P2[:, 1]
-    shares_P = torch.where(single_P, 0.3 / single_P.sum().clamp_min(3), 0.7 / (~single_P).sum().clamp_min(6))
-    levels_L = like.new_ones(categories.size)
-    levels_L[categories.leaf_PT] = shares_P.to(like).unsqueeze(1)
-    return levels_L.unsqueeze(1) * sizes_S, nodes_LS * sizes_S
-
-
-def _find_categories(places_MT: Tensor, evidence_M: Tensor) -> _Categories:
-    best_E = evidence_M.argsort(descending=True, stable=True)[:_MOST_CATEGORIES]
-    columns_E = best_E[evidence_M[best_E] > _LEVEL_EVIDENCE].sort().values
-    columns_P2 = columns_E[torch.triu_indices(len(columns_E), len(columns_E), device=columns_E.device).T]
-    known_PT = _pair_keys(places_MT, columns_P2).sort(1).values
-    new_PT = functional.pad(known_PT.diff(dim=1) > 0, (1, 0), value=True)
-    return _Categories(columns_P2, known_PT, new_PT.flatten().cumsum(0).view_as(new_PT) - 1, int(new_PT.sum()) + 1)
-
-
-def _pair_keys(places_MN: Tensor, columns_P2: Tensor) -> Tensor:
-    return places_MN[columns_P2[:, 0]] * _PRIME + places_MN[columns_P2[:, 1]]
+    return partitions.shares().to(like).unsqueeze(1) * sizes_S, nodes_LS * sizes_S
 
 
 def _ranks(places_MN: Tensor, rows: int) -> Tensor:
@@ -206,5 +167,5 @@ def _own_order(places_MT: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _hash(values: Tensor) -> Tensor:
-    values = (values % _PRIME * 48271 + 11) % _PRIME
-    return (values * values + values) % _PRIME
+    values = (values % PRIME * 48271 + 11) % PRIME
+    return (values * values + values) % PRIME
