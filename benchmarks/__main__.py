@@ -28,12 +28,11 @@ BUSY_PERCENT = 25
 
 
 class Benchmark(NamedTuple):
-    """Where a benchmark's function is, and when it runs."""
+    """Where a benchmark's function is, and whether it needs TabICLv2."""
 
     module: str
     function: str = "measure"
     needs_peer: bool = False
-    by_default: bool = True
 
 
 BENCHMARKS = {
@@ -55,14 +54,14 @@ BENCHMARKS = {
     "prior": Benchmark("prior_speed", needs_peer=True),
     "long-context": Benchmark("prediction", "measure_long_context", needs_peer=True),
     "platform": Benchmark("platform_speed"),
-    "largest-task": Benchmark("network", "measure_largest_task", by_default=False),
+    "largest-task": Benchmark("network", "measure_largest_task"),
 }
 
 
 def main(argv: list[str] | None = None) -> None:
     """Run the benchmarks that the command line names. Results are stored as they come."""
     arguments = _parser().parse_args(argv)
-    names = arguments.names or [name for name, benchmark in BENCHMARKS.items() if benchmark.by_default]
+    names = arguments.names or list(BENCHMARKS)
     _check(arguments, names)
     device = str(resolve_device(arguments.device))
     options = Options(**{field.name: getattr(arguments, field.name) for field in fields(Options)} | {"device": device})
@@ -100,7 +99,7 @@ def publish(results: report.Results) -> None:
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser("python -m benchmarks", description="Measure speed and memory beside TabICLv2.")
     add = parser.add_argument
-    add("names", nargs="*", metavar="NAME", help=f"any of {', '.join(BENCHMARKS)} (default: all but the last)")
+    add("names", nargs="*", metavar="NAME", help=f"any of {', '.join(BENCHMARKS)} (default: all)")
     add("--device", default="cpu", help="cpu (the default), cuda or cuda:N")
     add("--threads", type=int, help="for both sides (default: torch's choice)")
     add("--out", type=Path, default=Path("runs/benchmarks"), help="folder for the results (default: %(default)s)")
