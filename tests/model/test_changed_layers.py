@@ -5,6 +5,7 @@ import copy
 import pytest
 import torch
 from torch import nn
+from torch.utils._pytree import tree_map
 
 from somtab.model.fast import accelerate, plain
 from somtab.model.fast.native import library
@@ -34,7 +35,7 @@ KINDS.sort(key=lambda pair: (pair[0], pair[1].__name__, pair[1].__module__))
 
 
 def bent(output):
-    return tuple(map(bent, output)) if isinstance(output, tuple) else output + 0.7 * (2 * output).sin()
+    return tree_map(lambda part: part + 0.7 * (2 * part).sin(), output)
 
 
 def by_subclass(layer):

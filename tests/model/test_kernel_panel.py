@@ -15,8 +15,8 @@ from somtab.model.kernel.basis import Basis
 from somtab.model.kernel.effects import Cells, Likelihood, fit_effects
 from somtab.model.kernel.labels import Labels
 from somtab.model.kernel.leaves import fit_leaves
-from somtab.model.kernel.partitions import Partitions, most_partitions
 from somtab.model.kernel.noise import fit_noise
+from somtab.model.kernel.partitions import Partitions, most_partitions
 from somtab.model.kernel.posterior import ExactPosterior
 from somtab.model.kernel.products import per_query
 from somtab.model.kernel.trees import grow
