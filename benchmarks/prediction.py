@@ -30,6 +30,7 @@ from somtab.training.initial import initial_model
 
 QUERIES, FEATURES, CLASSES = 1024, 32, 10
 CONTEXTS = (512, 1024, 2048, 4096, 8192)
+AUTO_CONTEXTS = (640, 1536, 3600)
 LONG_CONTEXTS = (16_384, 28_672)
 
 Builders = dict[str, Callable[[], Any]]
@@ -49,7 +50,7 @@ def measure_auto(options: Options) -> Result:
             partial(builders[OURS], precision="auto"),
             partial(peer.classifier, options.device, options.trial),
         )
-        result = _sweep({"auto": ours, THEIRS_DEFAULT: theirs}, _up_to_largest(CONTEXTS[::2], options), options)
+        result = _sweep({"auto": ours, THEIRS_DEFAULT: theirs}, _up_to_largest(AUTO_CONTEXTS, options), options)
     return result | {"precision": str(precision).removeprefix("torch.")}
 
 
@@ -94,7 +95,8 @@ def _classifiers(options: Options) -> Iterator[Builders]:
 
 
 def _up_to_largest(contexts: Sequence[int], options: Options) -> list[int]:
-    return [context for context in contexts if context <= (options.largest or context)]
+    first, *longer = contexts
+    return [first, *(context for context in longer if context <= (options.largest or context))]
 
 
 def _sweep(builders: Builders, contexts: Sequence[int], options: Options) -> Result:
