@@ -90,6 +90,13 @@ def test_when_a_job_stops(slurm, fields, reason):
     assert JobWatch().reason() == reason
 
 
+@pytest.mark.parametrize("shown", ["RUNNING", "SIGNALING", "RESIZING"])
+def test_a_job_that_is_being_signalled_or_resized_still_runs(slurm, shown):
+    slurm(JobState=shown)
+    found = scheduler.job_state("7")
+    assert found.state == "RUNNING" and found.in_the_queue
+
+
 @pytest.fixture
 def job(slurm, monkeypatch):
     """Run a job whose command ends as it is told, without Ray. Gives its exit status, and whether it was requeued."""

@@ -95,7 +95,7 @@ class SlurmSite:
         def look():
             state = self.field(job, "JobState")
             waits = state == "PENDING" and self.field(job, "Restarts") == "0"
-            return state not in ("RUNNING", "COMPLETING") and not waits and state
+            return state not in ("RUNNING", "SIGNALING", "COMPLETING") and not waits and state
 
         return self.wait(look, f"job {job} to end")
 

@@ -11,6 +11,8 @@ from somtab.errors import InputError, SomtabError
 _PAUSES = (0, 3, 10)
 _ANSWER_SECONDS = 60
 _IN_THE_QUEUE = ("PENDING", "CONFIGURING", "RUNNING", "SUSPENDED", "COMPLETING", "REQUEUED", "REQUEUE_HOLD")
+_WHILE_RUNNING = ("SIGNALING", "RESIZING")
+"""Slurm shows these for a moment in place of RUNNING."""
 
 
 @dataclass(frozen=True)
@@ -79,7 +81,7 @@ def job_state(job: str) -> JobState | None:
         return None
     limit, preempted_at = _seconds(fields["TimeLimit"]), fields.get("PreemptTime", "None")
     return JobState(
-        state=fields["JobState"],
+        state="RUNNING" if fields["JobState"] in _WHILE_RUNNING else fields["JobState"],
         restarts=int(fields["Restarts"]),
         limit=limit,
         seconds_left=limit - _seconds(fields["RunTime"]),
