@@ -15,7 +15,7 @@ import psutil
 import torch
 
 from benchmarks import peer, report
-from benchmarks.harness import Options
+from benchmarks.harness import Options, in_a_new_process
 from somtab.cli.output import err, out
 from somtab.errors import InputError, SomtabError
 from somtab.inference.networks import resolve_device
@@ -76,7 +76,7 @@ def main(argv: list[str] | None = None) -> None:
             time.monotonic(),
         )
         measure = getattr(importlib.import_module(f"benchmarks.{benchmark.module}"), benchmark.function)
-        results[name] = measure(options) | {"machine": machine}
+        results[name] = in_a_new_process(measure, options) | {"machine": machine}
         err.print(f"  took {time.monotonic() - started:.0f} s")
         _store(results, arguments.out / "results.json")
         if arguments.publish:

@@ -61,8 +61,8 @@ def _training(result: Result) -> Iterator[Row]:
     yield Row("Forward and backward, float32, 1,024 x 50", "TabICLv2", measured, "The rate of its matrix products.")
     rate, peak = result["flops"] / ours, result["product_flops"] / result["product"]["seconds"]
     measured = f"{rate / peak:.1%} ({rate / 1e9:,.0f} of {peak / 1e9:,.0f} GFLOP/s)"
-    bound = "Heads of 16, whose softmax costs as much as their products, and activations that leave the cache."
-    yield Row("FLOPs a second in that forward and backward pass", "A large matrix product", measured, bound)
+    bound = "Heads of 16, and activations that leave the cache. On some CPUs, torch's own product is not the fastest."
+    yield Row("FLOPs a second in that forward and backward pass", "A large product in torch", measured, bound)
 
 
 def _speed_up(result: Result, ours: str, theirs: str) -> str:
@@ -136,7 +136,7 @@ def _many_rows(result: Result) -> Iterator[Row]:
     measured = f"{long['seconds'] / short['seconds']:.1f} times the CPU time ({long['seconds']:.1f} s), "
     measured += f"{long['peak_bytes'] / 1e9:.2f} GB, {long['used']:,} rows used"
     work, beside = f"The packaged model on {long['context']:,} context rows", f"Itself on {short['context']:,}"
-    yield Row(work, beside, measured, "One solve for each block of rows.")
+    yield Row(work, beside, measured, "One solve for each block of rows, and the lists of their leaves.")
 
 
 def _long_context(result: Result) -> Iterator[Row]:

@@ -2,7 +2,9 @@
 
 import time
 from collections.abc import Callable, Mapping
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
+from multiprocessing import get_context
 from pathlib import Path
 from statistics import median
 from typing import Any
@@ -52,6 +54,12 @@ class Options:
     def recipe(self) -> Recipe:
         """The recipe whose model is measured."""
         return load_recipe("smoke" if self.trial else "paper")
+
+
+def in_a_new_process(measure: Callable[[Options], Result], options: Options) -> Result:
+    """Training changes the allocator for the rest of its process, which would change the figures that follow it."""
+    with ProcessPoolExecutor(1, get_context("spawn"), torch.set_num_threads, (torch.get_num_threads(),)) as pool:
+        return pool.submit(measure, options).result()
 
 
 def once(work: Callable[[], object], device: str, cpu_time: bool = False) -> Result:

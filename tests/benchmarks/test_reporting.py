@@ -1,8 +1,10 @@
 """The benchmarks' bookkeeping, on made-up times: turns, medians, ratios and the published page."""
 
 import json
+import os
 
 import pytest
+import torch
 
 from benchmarks import __main__ as runner
 from benchmarks import figures, harness, report
@@ -73,3 +75,19 @@ def test_a_lost_marker_is_an_error():
 def test_bad_arguments_are_refused_before_any_work(arguments, message):
     with pytest.raises(InputError, match=message):
         runner.main(arguments)
+
+
+def describe_process(options):
+    if options.thorough:
+        raise InputError("no such table")
+    return {"id": os.getpid(), "threads": torch.get_num_threads()}
+
+
+@pytest.mark.slow
+def test_a_benchmark_has_its_own_process_with_the_same_threads_and_errors(monkeypatch):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
+    process = harness.in_a_new_process(describe_process, harness.Options())
+    assert process["id"] != os.getpid()
+    assert process["threads"] == 3
+    with pytest.raises(InputError, match="no such table"):
+        harness.in_a_new_process(describe_process, harness.Options(thorough=True))
