@@ -38,7 +38,8 @@ def _platform(result: Result) -> Iterator[Row]:
     baseline = f"The paper's {PAPER_DEMAND} tasks a second"
     yield Row("The queue alone, 32 producers", baseline, f"{ratio:.1f}x", "Ray's cost for each call and object.")
     measured = f"{result['ray_share']:.0%}, data wait {result['data_wait']:.1%}"
-    yield Row("`quick-v2` through Ray with MLflow", "The bare loop", measured, "The loop itself.")
+    bound = "The prior and Ray share the machine with the loop, while the bare loop has its tasks in memory."
+    yield Row("`quick-v2` through Ray with MLflow", "The bare loop", measured, bound)
 
 
 def _quick(result: Result) -> Iterator[Row]:
