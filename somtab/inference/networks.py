@@ -12,7 +12,7 @@ from somtab.errors import InputError
 from somtab.inference.sources import staged_as
 from somtab.model.fast.precision import prepare_for_inference, resolve_precision
 from somtab.model.format import CONFIG_FILE, WEIGHTS_FILE, load_model
-from somtab.model.interface import Network
+from somtab.model.interface import Network, has_global_hook
 from somtab.model.settings import standard_settings
 
 
@@ -36,7 +36,7 @@ def read_files(folder: Path, trust_code: bool = False) -> ModelFiles:
 def load_network(files: ModelFiles, device: torch.device, precision: str) -> Network:
     """The network, ready for inference. It is shared, so it must not be changed."""
     resolve_precision(precision, device)  # refuses a bad name before it is a key; `auto` also needs the model
-    return _load(files, device, precision)
+    return _load(files, device, precision, has_global_hook())
 
 
 def resolve_device(name: str | torch.device) -> torch.device:
@@ -63,7 +63,8 @@ def _read(folder: Path, _signature: object) -> ModelFiles:
 
 @lru_cache(maxsize=4)
 @standard_settings()
-def _load(files: ModelFiles, device: torch.device, precision: str) -> Network:
+def _load(files: ModelFiles, device: torch.device, precision: str, _watched: bool) -> Network:
+    """A network that is prepared under a global hook lacks the fast paths, so it must not serve later calls."""
     with staged_as(files.origin) as folder:
         (folder / CONFIG_FILE).write_bytes(files.config)
         (folder / WEIGHTS_FILE).write_bytes(files.weights)

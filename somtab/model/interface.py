@@ -82,5 +82,10 @@ def is_watched(module: nn.Module) -> bool:
         or module._forward_pre_hooks
         or module._backward_hooks
         or module._backward_pre_hooks
-        or torch_module._has_any_global_hook()
+        or has_global_hook()
     )
+
+
+def has_global_hook() -> bool:
+    """Whether a hook runs on every module, as it does within torch's `FlopCounterMode`."""
+    return bool(torch_module._has_any_global_hook())

@@ -9,10 +9,11 @@ from contextlib import contextmanager
 import numpy as np
 import pytest
 import torch
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 
 from somtab import SOMTabClassifier
 from somtab.inference.sources import PACKAGED
+from somtab.model.fast.native import library
 from somtab.model.settings import standard_settings
 
 X = np.random.default_rng(0).normal(size=(100, 3))
@@ -49,12 +50,13 @@ SETTINGS = {
     "inference mode": torch.inference_mode,
     "deterministic": lambda: changed(torch.use_deterministic_algorithms, True, False),
     "no oneDNN": lambda: changed(lambda on: setattr(torch.backends.mkldnn, "enabled", on), False, True),
+    "hook on every layer": lambda: torch.nn.modules.module.register_module_forward_hook(lambda *_: None),
     "NumPy raises": lambda: np.errstate(all="raise"),
 }
 
 
-def answers(model=None):
-    return SOMTabClassifier(model, 1, "float32").fit(X[:70], X[:70, 0] > 0).predict_proba(X[70:])
+def answers(model=None, precision="float32"):
+    return SOMTabClassifier(model, 1, precision).fit(X[:70], X[:70, 0] > 0).predict_proba(X[70:])
 
 
 @pytest.mark.slow
@@ -67,6 +69,17 @@ def test_a_global_setting_changes_nothing_and_is_left_as_it_was(name, tmp_path):
         assert state() == before
     # Without oneDNN other kernels round otherwise, and the solve for a noiseless task magnifies that.
     assert_allclose(found, answers(), atol=2e-3 if name == "no oneDNN" else 1e-5)
+
+
+@pytest.mark.parametrize("precision", ["float32", "bfloat16", "int16"])
+@pytest.mark.parametrize("name", SETTINGS)
+def test_a_setting_at_the_first_load_leaves_no_trace_in_later_answers(name, precision, tiny_model, tmp_path):
+    if precision == "int16" and (reason := library.obstacle()):
+        pytest.skip(reason)
+    not_yet_loaded = shutil.copytree(tiny_model, tmp_path / "model")
+    with SETTINGS[name]():
+        answers(not_yet_loaded, precision)
+    assert_array_equal(answers(not_yet_loaded, precision), answers(tiny_model, precision))
 
 
 @pytest.mark.parametrize("name", ["backend precision", "matmul precision"])

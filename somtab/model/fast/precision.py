@@ -12,7 +12,6 @@ from somtab.errors import InputError
 from somtab.model.fast import cpu
 from somtab.model.fast.apply import accelerate, has_stock_body, plain
 from somtab.model.fast.native import library, operations
-from somtab.model.fast.twins import is_stock
 from somtab.model.interface import Network
 from somtab.model.paper.layers import Linear
 from somtab.model.paper.mamba import Mamba2
@@ -67,7 +66,7 @@ def prepare_for_inference(model: Network, device: torch.device | str, dtype: tor
     if isinstance(prepared, SOMTab):
         layers = [*prepared.encoder.variable.modules(), *prepared.encoder.sample.modules(), *prepared.reader.modules()]
     if dtype == torch.int16:
-        if not (dense := [layer for layer in layers if isinstance(layer, Linear) and is_stock(layer)]):
+        if not (dense := [layer for layer in layers if type(layer) is Linear]):
             raise InputError("precision 'int16' knows no layer of this network. Use 'auto' or 'float32'.")
         for linear in dense:
             vars(linear)["integers"] = operations.round_weights(linear.weight)
