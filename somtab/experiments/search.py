@@ -60,6 +60,7 @@ def to_simplex(quantiles: Sequence[float], concentration: float) -> list[float]:
     """One more weight than there are quantiles, rounded for people to read, and summing to 1."""
     weights, left = [], 1.0
     for index, quantile in enumerate(quantiles):
+        quantile = quantile if quantile > 1e-30 else 0.0  # SciPy gives NaN for some that are all but zero.
         weights.append(left * float(betaincinv(concentration, concentration * (len(quantiles) - index), quantile)))
         left -= weights[-1]
     rounded = [round(weight, _DIGITS) for weight in (*weights, left)]

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy import stats
 
@@ -18,6 +18,8 @@ EVERY_KIND = [
 
 
 @given(st.lists(st.floats(0, 1), min_size=1, max_size=8), st.floats(0.01, 100))
+@example([5e-324], 2.0)
+@example([1e-89], 2.558743520168589)
 def test_any_point_of_the_box_is_a_mixture(quantiles, concentration):
     weights = to_simplex(quantiles, concentration)
     assert len(weights) == len(quantiles) + 1
