@@ -18,7 +18,10 @@ class Task:
     """One table with its labels. The first `n_context` rows are the context, and the rest are the queries."""
 
     X: NDArray[np.float32]
-    """Standardised features, [rows, features]. Constant columns are removed, so their count can vary."""
+    """Standardised features, [rows, features]. Constant columns are removed, so their count can vary.
+
+    Gaps come after that, and may hide all that varied in a column.
+    """
     y: Target
     """Labels 0 to C-1, of which each occurs in the context and among the queries; or float32 numbers. [rows]."""
     n_context: int

@@ -47,13 +47,13 @@ def assert_follows(values, cdf):
     assert stats.kstest(np.ravel(values), cdf).pvalue > 1e-3
 
 
-def assert_valid(task, rows, features, n_context):
+def assert_valid(task, rows, features, n_context, has_gaps=False):
     """Everything that the model and the training loop rely on."""
     assert task.X.dtype == np.float32 and task.y.dtype == np.int64 and task.X.flags.c_contiguous
     assert task.y.shape == (rows,) and len(task.X) == rows and task.n_context == n_context
     assert min(2, features) <= task.X.shape[1] <= features
     assert np.abs(task.X).max() <= 4  # False for NaN too.
-    assert (task.X.min(axis=0) < task.X.max(axis=0)).all()
+    assert ((task.X.min(axis=0) < task.X.max(axis=0)) | has_gaps).all()
     classes = set(range(task.info["classes"]))
     assert len(classes) >= 2
     assert set(task.y[:n_context].tolist()) == set(task.y[n_context:].tolist()) == classes

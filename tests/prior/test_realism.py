@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy import stats
 
@@ -45,8 +45,11 @@ def test_the_first_twin_and_all_other_columns_are_left_alone():
 
 
 @given(st.integers(0, 2**32), st.integers(16, 200), st.integers(1, 30))
+@example(15998, 16, 19)  # Its gaps leave one value in a column.
 def test_records_of_any_shape_are_valid(seed, rows, features):
-    assert_valid(generate_task(configured(RECORDS), (seed,), rows, features, rows // 2), rows, features, rows // 2)
+    address = configured(RECORDS), (seed,), rows, features, rows // 2
+    has_gaps = np.isnan(generate_raw_task(*address).X).any(axis=0)
+    assert_valid(generate_task(*address), rows, features, rows // 2, has_gaps)
 
 
 @given(st.integers(0, 2**32), st.integers(8, 200), st.integers(1, 20), st.sampled_from(["task", "context"]))

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
@@ -53,12 +53,13 @@ def test_order_survives_far_outside_the_context_in_float32(scaling):
 
 @pytest.mark.parametrize("scaling", SCALINGS)
 @given(context=st.lists(st.floats(), min_size=1, max_size=20), queries=st.lists(st.floats(), max_size=10))
+@example(context=[2.0, 8.817814480721826e105, 1.0, -1.3267623583502096e128], queries=[0.0])
 def test_any_floats_give_bounded_ordered_scores_that_ignore_the_batch(scaling, context, queries):
     transform = fit_scaling(np.array(context), scaling)
     values = np.sort(context + queries)
     scores = transform(values)
     assert (np.abs(scores) <= 4).all()
-    assert (np.diff(scores[~np.isnan(values)]) >= 0).all()
+    assert (np.diff(scores[~np.isnan(values)]) >= -1e-15).all()  # Interpolation may round the last bit up.
     assert_array_equal(scores, [transform(np.array([value]))[0] for value in values])
 
 

@@ -9,7 +9,7 @@ import unicodedata
 
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from somtab.errors import InputError
@@ -80,13 +80,14 @@ def test_a_messy_file_reads_like_its_clean_twin(read, name, target):
     st.lists(st.tuples(st.floats(allow_nan=False), st.text("ab ,;\t\"'\n#é", max_size=6)), min_size=1, max_size=8),
     st.sampled_from(",;\t|"),
 )
+@example([(0.0, " "), (0.0, "\n")], ",")  # Without `categorical`, these would be two spellings of one value.
 def test_what_the_csv_module_writes_is_read_back(tmp_path_factory, records, delimiter):
     records = [[number, f"<{text}>", "yes"] for number, text in records]
     text = io.StringIO()
     csv.writer(text, delimiter=delimiter).writerows([["x", "note", "y"], *records])
     path = tmp_path_factory.mktemp("round") / "table.csv"
     path.write_bytes(text.getvalue().encode())
-    assert rows(read_table(path, ReadOptions(decimal="."), target="y")) == records
+    assert rows(read_table(path, ReadOptions(decimal=".", categorical=("note",)), target="y")) == records
 
 
 def test_an_unclear_code_page_is_asked_for_or_learnt_from_the_other_file(read, pair):
