@@ -76,6 +76,14 @@ def test_a_working_dir_brings_somtab_and_a_corpus_gives_the_live_weights(site, b
     assert site.weights("read") == site.weights("trial")
 
 
+def test_a_working_dir_brings_a_network_of_ones_own(site):
+    site.install(False)
+    own = "run.name=own run.steps=8 model.network=examples.transformer:Transformer training.optimizer=adamw"
+    assert "parameters go to AdamW" in site.finish("own", f"--working-dir . -- {PRETRAIN} {own} {UNTRACKED}")
+    document = site.s3().get_object(Bucket="somtab", Key="runs/own/model/config.json")["Body"].read()
+    assert b"examples/transformer.py" in document
+
+
 def test_ray_job_stop_leaves_a_checkpoint_of_the_step_reached(site):
     site.install(True)
     endless = "run.name=stopped run.steps=100000 run.checkpoint_every=100000"
@@ -146,11 +154,3 @@ def test_its_process_id_ends_the_whole_cluster(site):
     wait_for(lambda: all(map(ended, processes)), "the cluster's processes to end")
     assert not state.exists()
     assert not (site.folder / "cluster.env").exists()
-
-
-def test_a_working_dir_brings_a_network_of_ones_own(site):
-    site.install(False)
-    own = "run.name=own run.steps=8 model.network=examples.transformer:Transformer training.optimizer=adamw"
-    assert "parameters go to AdamW" in site.finish("own", f"--working-dir . -- {PRETRAIN} {own} {UNTRACKED}")
-    document = site.s3().get_object(Bucket="somtab", Key="runs/own/model/config.json")["Body"].read()
-    assert b"examples/transformer.py" in document
