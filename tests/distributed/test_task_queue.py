@@ -127,8 +127,11 @@ def test_auto_grows_to_its_maximum_under_demand_and_shrinks_without(ray_cluster,
 
 
 @pytest.mark.cluster
-def test_prior_actors_that_find_no_node_end_the_wait(ray_cluster, monkeypatch):
+@pytest.mark.parametrize("own_nodes", [{}, {"somtab/role": "absent"}], ids=["shared nodes", "nodes of their own"])
+def test_prior_actors_that_find_no_node_end_the_wait(ray_cluster, monkeypatch, own_nodes):
     monkeypatch.setattr(task_queue, "prior_selector", lambda: {"somtab/role": "absent"})
+    monkeypatch.setattr(queue_manager, "prior_selector", lambda: own_nodes)
+    monkeypatch.setattr(queue_manager, "spare_cpus", lambda *_: 0)  # A stand-in that started in time would serve.
     recipe = load_recipe("smoke", ["workers.wait=1"])
     status = Status("smoke", 40, prior_setting=1, train_workers=[{"node": ray.get_runtime_context().get_node_id()}])
     with (
