@@ -144,7 +144,6 @@ def test_int16_inference_is_near_float32_and_treats_each_query_alone(reader):
 
 def test_auto_is_int16_for_wide_models_on_cpus_that_have_nothing_better(monkeypatch):
     monkeypatch.setattr(cpu, "has_bfloat16", lambda: False)
-    monkeypatch.setattr(cpu, "has_avx512", lambda: False)
     monkeypatch.setattr(library, "obstacle", lambda: None)
     assert resolve_precision("auto", "cpu", ModelConfig()) == torch.int16
     assert resolve_precision("auto", "cpu", ModelConfig(width=32)) == torch.float32

@@ -20,15 +20,20 @@ from tests.model.tiny import assert_close, gradients, scramble
 pytestmark = pytest.mark.skipif(library.obstacle() is not None, reason=str(library.obstacle()))
 
 
+def built(wide, dots):
+    """The kernels as they are compiled for one kind of CPU."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(cpu, "has_avx512", lambda: wide)
+        patch.setattr(cpu, "has_integer_dots", lambda: dots)
+        return library._library.__wrapped__()
+
+
 @pytest.fixture(scope="module", params=["AVX2", "AVX-512"])
 def build(request):
-    """The kernels as they are compiled for each kind of CPU."""
     wide = request.param == "AVX-512"
     if wide and not cpu.has_avx512():
         pytest.skip("this CPU has no AVX-512")
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(cpu, "has_avx512", lambda: wide)
-        return library._library.__wrapped__()
+    return built(wide, wide and cpu.has_integer_dots())
 
 
 @pytest.fixture(params=range(12))
@@ -107,6 +112,29 @@ def test_integer_attention(size, sharpness):
     v[..., 0] = 1  # With even weights, this is the largest sum there can be.
     found, expected = (operations.attend(q, k, v, sharpness, integers=integers)[0] for integers in (True, False))
     assert_close(found, expected, tolerance=4e-3)
+
+
+@torch.no_grad()
+@pytest.mark.slow
+@pytest.mark.skipif(not cpu.has_integer_dots(), reason="this CPU has no VNNI")
+def test_integers_give_the_same_bits_with_and_without_vnni(monkeypatch):
+    torch.manual_seed(0)
+    x, weight, results = torch.randn(2, 2, 203, 65), torch.randn(49, 65), []
+    for build in [built(True, dots) for dots in (False, True)]:
+        monkeypatch.setattr(library, "_library", lambda build=build: build)
+        y = operations.chain(x, first=Weights(weight, None, operations.round_weights(weight)))
+        results.append(operations.attend(y, y, y, 0.001, integers=True)[0])
+    assert torch.equal(*results)
+
+
+@torch.no_grad()
+@pytest.mark.parametrize("integers", [False, True])
+def test_a_query_gets_the_same_bits_in_any_company(size, integers):
+    width = size(64)
+    q, (k, v) = torch.randn(1, 2, 300, width), torch.randn(2, 1, 2, size(300), width)
+    together, first, count = operations.attend(q, k, v, 0.3, integers=integers), size(17), size(64)
+    alone = operations.attend(q[:, :, first : first + count], k, v, 0.3, integers=integers)
+    assert all(torch.equal(some, every[:, first : first + count]) for some, every in zip(alone, together, strict=True))
 
 
 @torch.no_grad()

@@ -33,6 +33,12 @@ def has_avx512() -> bool:
 
 
 @cache
+def has_integer_dots() -> bool:
+    """Whether one instruction multiplies and sums pairs of 16-bit integers in such vectors (VNNI)."""
+    return has_avx512() and "avx512_vnni" in _fields().get("flags", "").split()
+
+
+@cache
 def has_bfloat16() -> bool:
     """Whether it multiplies bfloat16 in hardware. Emulation is slower than float32."""
     return not {"amx_bf16", "avx512_bf16"}.isdisjoint(_fields().get("flags", "").split())

@@ -40,7 +40,7 @@ def resolve_precision(name: str, device: torch.device | str, config: ModelConfig
             return torch.float32  # Such a head takes nearly all of the time, and computes in float32 anyway.
         if has_fast_bfloat16(device):
             return torch.bfloat16
-        gains = config is not None and config.row_width >= WIDE_ROW and not cpu.has_avx512()
+        gains = config is not None and config.row_width >= WIDE_ROW
         return torch.int16 if gains and _why_no_integers(device) is None else torch.float32
     if not isinstance(name, str) or name not in PRECISIONS:
         raise InputError(f"precision must be 'auto', 'int16', 'float32' or 'bfloat16', not {name!r}.")

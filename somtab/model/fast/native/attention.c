@@ -1,7 +1,7 @@
-// Softmax attention, forward and backward. Sixteen queries lie across the vector lanes, so heads may be of any size.
+// Softmax attention, forward and backward. Queries lie across the vector lanes, so heads may be of any size.
 #include "vectors.h"
 
-enum { KEYS = 192, GROUP = 8 };  // So many keys are in the cache together, and are read by so many strips of queries.
+enum { KEYS = 192, GROUP = 8 };  // So many keys are in the cache together, and are read by so many bands of queries.
 
 typedef struct {
     const float *data;
@@ -29,13 +29,17 @@ static void scale_all(float *p, long n, float scale) { EACH(n, PUT(p, GET(p) * s
 
 INLINE Vector greatest(long m, const float *scores, Vector top) {
     Vector other = top, next;
-    for (long j = 0; j < m; j++) next = larger(top, load(scores + j * STRIP)), top = other, other = next;
+    for (long j = 0; j < m; j++) next = larger(top, load(scores + j * BAND)), top = other, other = next;
     return larger(top, other);
+}
+
+INLINE void scale_queries(long size, float *out, Vector factor) {
+    for (long p = 0; p < size; p++) store(out + p * BAND, load(out + p * BAND) * factor);
 }
 
 INLINE Vector fade(long size, float *out, Vector log_factor) {
     Vector factor = exp_negative(log_factor);
-    for (long p = 0; p < size; p++) store(out + p * STRIP, load(out + p * STRIP) * factor);
+    scale_queries(size, out, factor);
     return factor;
 }
 
@@ -47,20 +51,21 @@ INLINE Vector logarithm(Vector x) {
     return fused(as_floats(power), splat(0.69314718f), series * t) + (x - x);
 }
 
-// What sixteen queries have read so far: their greatest score, the sum of their weights, and `out` [size, 16].
+// What a band of queries has read so far: their greatest score, the sum of their weights, and `out` [size, BAND].
 typedef struct {
-    Vector peak[SPAN], sum[SPAN];
-    float scales[STRIP], *q, *out;
+    Vector peak[2], sum[2];
+    long vectors;  // So many hold a query.
+    float scales[BAND], *q, *out;
 } Reading;
 
 // Turn the scores of m keys into weights, and bring what was read before to the same peak.
 static void weigh(Reading *r, long m, long size, int first, float *scores) {
-    for (int h = 0; h < SPAN; h++) {
+    for (int h = 0; h < r->vectors; h++) {
         float *s = scores + h * LANES, *out = r->out + h * LANES;
         Vector top = greatest(m, s, r->peak[h]), added = splat(0);
         for (long j = 0; j < m; j++) {
-            Vector weight = exp_negative(load(s + j * STRIP) - top);
-            store(s + j * STRIP, weight), added += weight;
+            Vector weight = exp_negative(load(s + j * BAND) - top);
+            store(s + j * BAND, weight), added += weight;
         }
         if (!first) added += r->sum[h] * fade(size, out, r->peak[h] - top);
         r->peak[h] = top, r->sum[h] = added;
@@ -70,13 +75,13 @@ static void weigh(Reading *r, long m, long size, int first, float *scores) {
 // The same, into pairs of integers. They count from this block's own peak, so that a block of small weights keeps its digits.
 static void weigh_in_integers(Reading *r, long m, long size, int first, float *scores, float *scales) {
     const Vector most = splat(4690), rounder = splat(12582912.f);  // 4,690 x the root of KEYS x 32,700 is below 2^31.
-    for (int h = 0; h < SPAN; h++) {
+    for (int h = 0; h < r->vectors; h++) {
         float *s = scores + h * LANES, *out = r->out + h * LANES;
         Vector own = greatest(m, s, splat(-1e30f)), top = larger(own, r->peak[h]), added = splat(0);
         for (long j = 0; j < m; j += 2) {
-            Vector even = fused(exp_negative(load(s + j * STRIP) - own), most, rounder);
-            Vector odd = j + 1 < m ? fused(exp_negative(load(s + (j + 1) * STRIP) - own), most, rounder) : rounder;
-            store(s + j / 2 * STRIP, (Vector)(((Bits)even & 0xFFFF) | (Bits)odd << 16));
+            Vector even = fused(exp_negative(load(s + j * BAND) - own), most, rounder);
+            Vector odd = j + 1 < m ? fused(exp_negative(load(s + (j + 1) * BAND) - own), most, rounder) : rounder;
+            store(s + j / 2 * BAND, (Vector)(((Bits)even & 0xFFFF) | (Bits)odd << 16));
             added += (even - rounder) + (odd - rounder);
         }
         Vector scale = exp_negative(own - top) / most;
@@ -89,12 +94,12 @@ static void weigh_in_integers(Reading *r, long m, long size, int first, float *s
 KERNEL(attend, Attend) {
     long size = call->size, heads = call->heads, step = heads * size, pairs = (size + 1) / 2, integers = call->integers;
     long blocks = round_up(call->keys, KEYS) / KEYS, all = blocks * KEYS;
-    float *memory = scratch(2 * all * size + all + blocks * size + 2 * GROUP * size * STRIP + KEYS * (STRIP + size));
+    float *memory = scratch(2 * all * size + all + blocks * size + 2 * GROUP * size * BAND + KEYS * (BAND + size));
     if (!memory) return 1;
     float *k = take(&memory, all * size), *v = take(&memory, all * size), *k_scales = take(&memory, all);
-    float *v_scales = take(&memory, blocks * size), *scores = take(&memory, KEYS * STRIP), *spare = take(&memory, KEYS * size);
+    float *v_scales = take(&memory, blocks * size), *scores = take(&memory, KEYS * BAND), *spare = take(&memory, KEYS * size);
     Reading readings[GROUP];
-    for (int g = 0; g < GROUP; g++) readings[g] = (Reading){.q = take(&memory, size * STRIP), .out = take(&memory, size * STRIP)};
+    for (int g = 0; g < GROUP; g++) readings[g] = (Reading){.q = take(&memory, size * BAND), .out = take(&memory, size * BAND)};
     for (long item = first; item < last; item++) {
         long set = item / heads, head = item % heads, keys = call->lengths ? call->lengths[set] : call->keys;
         const float *own_q = head_of(call->q, set, head), *own_k = head_of(call->k, set, head), *own_v = head_of(call->v, set, head);
@@ -104,40 +109,44 @@ KERNEL(attend, Attend) {
             transpose(MIN(KEYS, keys - key), size, own_v + key * call->v.token, call->v.token, spare, KEYS);
             to_integers(size, MIN(KEYS, keys - key), spare, KEYS, v + key * size, v_scales + key / KEYS * size);
         }
-        for (long group = 0; group < call->queries; group += GROUP * STRIP) {
-#define READINGS for (long query = group, n; query < group + GROUP * STRIP && (n = MIN(STRIP, call->queries - query)) > 0; query += STRIP)
-#define READING (readings + (query - group) / STRIP)
+        for (long group = 0; group < call->queries; group += GROUP * BAND) {
+#define READINGS for (long query = group, n; query < group + GROUP * BAND && (n = MIN(BAND, call->queries - query)) > 0; query += BAND)
+#define READING (readings + (query - group) / BAND)
             READINGS {
                 Reading *r = READING;
+                r->vectors = round_up(n, LANES) / LANES;
+                if (n < BAND) clear(r->q, size * BAND);
                 if (integers) to_integers(n, size, own_q + query * call->q.token, call->q.token, spare, r->scales);
-                if (integers) pack_transposed(pairs, n, spare, pairs, r->q), scale_all(r->scales, n, call->scale);
-                else pack_transposed(size, n, own_q + query * call->q.token, call->q.token, r->q), scale_all(r->q, size * STRIP, call->scale);
+                if (integers) transpose(n, pairs, spare, pairs, r->q, BAND), scale_all(r->scales, n, call->scale);
+                else transpose(n, size, own_q + query * call->q.token, call->q.token, r->q, BAND), scale_all(r->q, size * BAND, call->scale);
                 // A set with no keys gives zeros, and a finite log_sum that leaves it no weight beside another.
-                for (int h = 0; h < SPAN; h++) r->peak[h] = splat(-1e30f), r->sum[h] = splat(!keys);
-                if (!keys) clear(r->out, size * STRIP);
+                for (int h = 0; h < r->vectors; h++) r->peak[h] = splat(-1e30f), r->sum[h] = splat(!keys);
+                if (!keys) clear(r->out, size * BAND);
             }
             for (long key = 0; key < keys; key += KEYS) READINGS {
                 Reading *r = READING;
-                long m = MIN(KEYS, keys - key);
-                float *before = key ? r->out : 0, scales[STRIP];
+                long m = MIN(KEYS, keys - key), wide = r->vectors * LANES;
+                float *before = key ? r->out : 0, scales[BAND];
                 if (integers) {
-                    product_of_integers(m, STRIP, pairs, k + key * pairs, k_scales + key, r->q, r->scales, 0, 0, scores, STRIP);
+                    band_product(m, wide, pairs, k + key * pairs, pairs, 1, k_scales + key, r->q, r->scales, 0, scores);
                     weigh_in_integers(r, m, size, !key, scores, scales);
-                    product_of_integers(size, STRIP, (m + 1) / 2, v + key * size, v_scales + key / KEYS * size, scores, scales,
-                                        before, STRIP, r->out, STRIP);
+                    band_product(size, wide, (m + 1) / 2, v + key * size, (m + 1) / 2, 1, v_scales + key / KEYS * size, scores, scales,
+                                 before, r->out);
                 } else {
-                    product(m, STRIP, size, k + key * size, size, 1, r->q, 0, 0, scores, STRIP);
+                    band_product(m, wide, size, k + key * size, size, 1, 0, r->q, 0, 0, scores);
                     weigh(r, m, size, !key, scores);
-                    product(size, STRIP, m, v + key * size, 1, size, scores, before, STRIP, r->out, STRIP);
+                    band_product(size, wide, m, v + key * size, 1, size, 0, scores, 0, before, r->out);
                 }
             }
             READINGS {
                 Reading *r = READING;
                 long place = (set * call->queries + query) * heads + head;
-                Vector inverse[SPAN], log_sum[SPAN];
-                for (int h = 0; h < SPAN; h++) inverse[h] = 1 / r->sum[h], log_sum[h] = r->peak[h] + logarithm(r->sum[h]);
-                for (long i = 0; i < SPAN * size; i++) store(r->out + i * LANES, load(r->out + i * LANES) * inverse[i % SPAN]);
-                transpose(size, n, r->out, STRIP, call->out + place * size, step);
+                Vector log_sum[2];
+                for (int h = 0; h < r->vectors; h++) {
+                    scale_queries(size, r->out + h * LANES, 1 / r->sum[h]);
+                    log_sum[h] = r->peak[h] + logarithm(r->sum[h]);
+                }
+                transpose(size, n, r->out, BAND, call->out + place * size, step);
                 for (long i = 0; i < n; i++) call->log_sum[place + i * heads] = log_sum[i / LANES][i % LANES];
             }
         }

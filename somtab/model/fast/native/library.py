@@ -75,7 +75,9 @@ def _library() -> ctypes.CDLL | str:
     if sys.platform != "linux" or not cpu.has_avx():
         return "the C kernels need Linux and AVX2"
     files = sorted(Path(__file__).parent.glob("*.[ch]"))
-    flags = FLAGS + WIDE_FLAGS if cpu.has_avx512() else FLAGS
+    flags: tuple[str, ...] = FLAGS + WIDE_FLAGS if cpu.has_avx512() else FLAGS
+    if cpu.has_integer_dots():
+        flags += ("-mavx512vnni",)
     digest = hashlib.sha256(repr(flags).encode() + b"".join(file.read_bytes() for file in files)).hexdigest()
     folder = cache_folder() / "kernels"
     if _forbids_code(folder):

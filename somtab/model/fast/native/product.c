@@ -61,7 +61,7 @@ typedef struct {
     long n, k, a_row, a_column, start_step, c_step;
     const float *a, *a_scales, *b, *b_scales, *start;
     float *c;
-    long b_half;  // From the first vector of a row of b to its second.
+    long b_step, b_half;  // From a row of b to the next, and from its first vector to its second.
 } Strip;
 
 enum { ROWS = LANES == 16 ? 8 : 6 };  // AVX-512 has twice the registers.
@@ -72,14 +72,10 @@ INLINE void tile(int integers, int halves, int rows, long row, Strip s) {
     const float *a = s.a + row * s.a_row;
 #define CELLS _Pragma("GCC unroll 8") for (int i = 0; i < rows; i++) _Pragma("GCC unroll 2") for (int h = 0; h < halves; h++)
     CELLS sum[i][h] = splat(0);
-    for (const float *b = s.b, *end = b + s.k * STRIP; b < end; b += STRIP, a += s.a_column) {
+    for (const float *b = s.b, *end = b + s.k * s.b_step; b < end; b += s.b_step, a += s.a_column) {
         CELLS {
             Vector left = splat(a[i * s.a_row]), right = load(b + h * s.b_half);
-            if (integers) {
-                // Written out, because the compiler would hold every product at once and run out of registers.
-                Vector products;
-                __asm__("vpmaddwd %3, %2, %1; vpaddd %1, %0, %0" : "+v"(sum[i][h]), "=&v"(products) : "v"(left), "v"(right));
-            } else sum[i][h] = fused(left, right, sum[i][h]);
+            sum[i][h] = integers ? fused_pairs(left, right, sum[i][h]) : fused(left, right, sum[i][h]);
         }
     }
     if (integers) CELLS sum[i][h] = as_floats((Signed)sum[i][h]) * s.a_scales[row + i] * load(s.b_scales + h * LANES);
@@ -95,12 +91,12 @@ INLINE void tiles(int integers, int halves, long n, long first, long last, Strip
 }
 
 INLINE void strips(int integers, long m, Strip all) {
-    all.b_half = SPAN > 1 ? LANES : all.k * STRIP;
+    all.b_half = all.b_step > LANES ? LANES : all.k * STRIP;
     for (long first = 0; first < m; first += HEIGHT)
         for (long done = 0, last = MIN(first + HEIGHT, m); done < all.k; done += DEPTH)
             for (long j = 0; j < all.n; j += 2 * LANES) {
                 Strip s = all;
-                s.k = MIN(DEPTH, all.k - done), s.a += done * s.a_column, s.b += j * all.k + done * STRIP, s.c += j;
+                s.k = MIN(DEPTH, all.k - done), s.a += done * s.a_column, s.b += j * all.k + done * s.b_step, s.c += j;
                 if (integers) s.b_scales += j;
                 if (done) s.start = s.c, s.start_step = s.c_step;
                 else if (s.start) s.start += j;
@@ -113,12 +109,19 @@ INLINE void strips(int integers, long m, Strip all) {
 
 void product(long m, long n, long k, const float *a, long a_row, long a_column, const float *packed,
              const float *start, long start_step, float *c, long c_step) {
-    strips(0, m, (Strip){n, k, a_row, a_column, start_step, c_step, a, 0, packed, 0, start, c});
+    strips(0, m, (Strip){n, k, a_row, a_column, start_step, c_step, a, 0, packed, 0, start, c, STRIP});
 }
 
 void product_of_integers(long m, long n, long k, const float *a, const float *a_scales, const float *packed,
                          const float *b_scales, const float *start, long start_step, float *c, long c_step) {
-    strips(1, m, (Strip){n, k, k, 1, start_step, c_step, a, a_scales, packed, b_scales, start, c});
+    strips(1, m, (Strip){n, k, k, 1, start_step, c_step, a, a_scales, packed, b_scales, start, c, STRIP});
+}
+
+void band_product(long m, long n, long k, const float *a, long a_row, long a_column, const float *a_scales,
+                  const float *b, const float *b_scales, const float *start, float *c) {
+    Strip all = {n, k, a_row, a_column, BAND, BAND, a, a_scales, b, b_scales, start, c, BAND};
+    if (a_scales) strips(1, m, all);
+    else strips(0, m, all);
 }
 
 typedef struct {

@@ -10,13 +10,24 @@
 #define MIN(a, b) ((a) < (b) ? (a) : (b))
 #define MAX(a, b) ((a) > (b) ? (a) : (b))
 
-enum { STRIP = 16, SPAN = STRIP / LANES, DEPTH = 256, HEIGHT = 96 };  // SPAN vectors make a strip.
+enum { STRIP = 16, BAND = 2 * LANES, DEPTH = 256, HEIGHT = 96 };  // A product is fastest on a band of columns at a time.
 
 INLINE long round_up(long n, long unit) { return (n + unit - 1) / unit * unit; }
 INLINE Vector splat(float x) { return X86(set1_ps)(x); }
 INLINE Vector load(const float *p) { return X86(loadu_ps)(p); }
 INLINE void store(float *p, Vector v) { X86(storeu_ps)(p, v); }
 INLINE Vector fused(Vector a, Vector b, Vector c) { return X86(fmadd_ps)(a, b, c); }
+// `fused` for pairs of 16-bit integers, with a sum of 32 bits. Both forms give the same bits. They are written out,
+// because the compiler would hold every product at once and run out of registers.
+INLINE Vector fused_pairs(Vector a, Vector b, Vector c) {
+#ifdef __AVX512VNNI__
+    __asm__("vpdpwssd %2, %1, %0" : "+v"(c) : "v"(a), "v"(b));
+#else
+    Vector products;
+    __asm__("vpmaddwd %3, %2, %1; vpaddd %1, %0, %0" : "+v"(c), "=&v"(products) : "v"(a), "v"(b));
+#endif
+    return c;
+}
 INLINE Vector larger(Vector a, Vector b) { return X86(max_ps)(a, b); }
 INLINE Vector as_floats(Signed whole) { return __builtin_convertvector(whole, Vector); }
 INLINE Vector load_some(const float *p, long left) { return left >= LANES ? load(p) : load_few(p, left); }
@@ -88,6 +99,10 @@ void to_integers(long rows, long n, const float *x, long step, float *pairs, flo
 // `product` of such rows and columns, k pairs long, which takes half as many multiplying instructions.
 void product_of_integers(long m, long n, long k, const float *a, const float *a_scales, const float *packed,
                          const float *b_scales, const float *start, long start_step, float *c, long c_step);
+
+// Either product for at most BAND columns, where b, start and c have rows of BAND. Floats have no scales.
+void band_product(long m, long n, long k, const float *a, long a_row, long a_column, const float *a_scales,
+                  const float *b, const float *b_scales, const float *start, float *c);
 
 // This thread's working memory, of at least `floats`, or NULL.
 float *scratch(long floats);
