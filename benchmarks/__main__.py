@@ -90,7 +90,10 @@ def main(argv: list[str] | None = None) -> None:
 
 def publish(results: report.Results) -> None:
     """Put results in the place of the published ones of their names, and redraw the performance page."""
-    merged = (json.loads(PUBLISHED.read_text()) if PUBLISHED.exists() else {}) | results
+    merged = json.loads(PUBLISHED.read_text()) if PUBLISHED.exists() else {}
+    for name, result in results.items():
+        apart = name == "auto" and result["precision"] != "bfloat16"  # Each kind of machine keeps its own figure.
+        merged["auto without bfloat16" if apart else name] = result
     _store(merged, PUBLISHED)
     atomic_write(PAGE, report.fill(PAGE.read_text(), report.for_the_page(merged)).encode())
     report.draw(merged, PAGE.parent)

@@ -167,6 +167,7 @@ ROWS: dict[str, Callable[[Result], Iterator[Row]]] = {
     "largest-task": _largest_task,
     "predict": _predict,
     "auto": _auto,
+    "auto without bfloat16": _auto,
     "accuracy": _accuracy,
     "second-predict": _second_predict,
     "command": _command,

@@ -8,7 +8,7 @@ import torch
 
 from benchmarks import __main__ as runner
 from benchmarks import figures, harness, report
-from benchmarks.harness import OURS, THEIRS
+from benchmarks.harness import OURS, THEIRS, THEIRS_DEFAULT
 from somtab.errors import InputError, SomtabError
 
 
@@ -45,17 +45,30 @@ def test_the_days_of_paper_fast_are_a_share_of_those_of_paper():
     assert [line.split("|")[-2].strip() for line in table.splitlines()[2:]] == ["20", "5"]
 
 
-def test_publishing_replaces_its_own_figures_and_keeps_the_rest(tmp_path, monkeypatch):
+@pytest.fixture
+def page(tmp_path, monkeypatch):
     page = tmp_path / "performance.md"
     page.write_text(runner.PAGE.read_text())
     monkeypatch.setattr(runner, "PAGE", page)
     monkeypatch.setattr(runner, "PUBLISHED", tmp_path / "results.json")
+    return page
+
+
+def test_publishing_replaces_its_own_figures_and_keeps_the_rest(page, tmp_path):
     runner.publish({"largest-task": {"peak_bytes": 21e9, "machine": "a server"}, "predict": predict_result([77, 77])})
     runner.publish({"predict": predict_result([88, 88])})
     text = page.read_text()
     assert "88.00x" in text and "77.00x" not in text
     assert "| 21.0 GB |" in text and "| a server | `largest-task` |" in text
     assert (tmp_path / report.PLOT).read_bytes().startswith(b"\x89PNG")
+
+
+def test_machines_with_and_without_bfloat16_each_keep_their_figure(page):
+    for precision, ratio in (("bfloat16", 66), ("float32", 77), ("int16", 88)):
+        points = [{"context": 640, "sides": {"auto": {"seconds": 1}, THEIRS_DEFAULT: {"seconds": ratio}}}]
+        runner.publish({"auto": {"points": points, "precision": precision, "machine": "a laptop"}})
+    text = page.read_text()
+    assert "66.00x" in text and "88.00x" in text and "77.00x" not in text
 
 
 def test_the_page_shows_the_published_results():
