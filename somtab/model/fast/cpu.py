@@ -16,6 +16,10 @@ def _fields() -> dict[str, str]:
     return {name.strip(): value.strip() for name, _, value in (line.partition(":") for line in first.splitlines())}
 
 
+def _flags() -> list[str]:
+    return _fields().get("flags", "").split()
+
+
 def name() -> str:
     """The model name, or an empty string."""
     return _fields().get("model name", "")
@@ -29,25 +33,25 @@ def has_avx() -> bool:
 @cache
 def has_avx512() -> bool:
     """Whether its vectors hold sixteen floats."""
-    return {"avx512f", "avx512bw", "avx512dq", "avx512vl"}.issubset(_fields().get("flags", "").split())
+    return {"avx512f", "avx512bw", "avx512dq", "avx512vl"}.issubset(_flags())
 
 
 @cache
 def has_integer_dots() -> bool:
     """Whether one instruction multiplies and sums pairs of 16-bit integers in such vectors (VNNI)."""
-    return has_avx512() and "avx512_vnni" in _fields().get("flags", "").split()
+    return has_avx512() and "avx512_vnni" in _flags()
 
 
 @cache
 def has_bfloat16() -> bool:
     """Whether it multiplies bfloat16 in hardware. Emulation is slower than float32."""
-    return not {"amx_bf16", "avx512_bf16"}.isdisjoint(_fields().get("flags", "").split())
+    return not {"amx_bf16", "avx512_bf16"}.isdisjoint(_flags())
 
 
 @cache
 def has_bfloat16_vectors() -> bool:
     """Whether it has the instructions of `native/bfloat16.c`."""
-    return has_avx512() and "avx512_bf16" in _fields().get("flags", "").split()
+    return has_avx512() and "avx512_bf16" in _flags()
 
 
 def keep_freed_memory() -> None:

@@ -94,13 +94,13 @@ INLINE void strips(int integers, long m, Strip all) {
     all.b_half = all.b_step > LANES ? LANES : all.k * STRIP;
     for (long first = 0; first < m; first += HEIGHT)
         for (long done = 0, last = MIN(first + HEIGHT, m); done < all.k; done += DEPTH)
-            for (long j = 0; j < all.n; j += 2 * LANES) {
+            for (long j = 0; j < all.n; j += BAND) {
                 Strip s = all;
                 s.k = MIN(DEPTH, all.k - done), s.a += done * s.a_column, s.b += j * all.k + done * s.b_step, s.c += j;
                 if (integers) s.b_scales += j;
                 if (done) s.start = s.c, s.start_step = s.c_step;
                 else if (s.start) s.start += j;
-                if (all.n - j >= 2 * LANES) tiles(integers, 2, 2 * LANES, first, last, s);
+                if (all.n - j >= BAND) tiles(integers, 2, BAND, first, last, s);
                 else if (all.n - j == LANES) tiles(integers, 1, LANES, first, last, s);
                 else if (all.n - j > LANES) tiles(integers, 2, all.n - j, first, last, s);
                 else tiles(integers, 1, all.n - j, first, last, s);
